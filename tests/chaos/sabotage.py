@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import perdure
+from tests.support import schema
 from tests.support.cluster import ROOT
 
 
@@ -22,7 +23,7 @@ GUARDS = {
     # The count of commits goes too: once the new owner has written, it would stop the old one by itself.
     "fence": Guard(
         "one worker at a time makes progress",
-        "store/migrations/0005_commits.sql",
+        "store/functions/commits/exchange.sql",
         " AND epoch = w.epoch AND token IS NOT DISTINCT FROM w.token AND commits = w.number - 1",
         "",
     ),
@@ -34,7 +35,7 @@ GUARDS = {
     ),
     "wake-up": Guard(
         "an accepted run always runs",
-        "store/migrations/0005_commits.sql",
+        "store/functions/commits/end_claim.sql",
         "p_ready => topics <> '{}' AND r.mail <> (e ->> 'mail')::int",
         "p_ready => false",
     ),
@@ -46,6 +47,7 @@ def copy_without(guard, folder):
     source = (package / guard.file).read_text()
     assert source.count(guard.text) == 1, f"{guard.file} has changed: say anew how to take this guard out"
     (package / guard.file).write_text(source.replace(guard.text, guard.replacement))
+    schema.record(package / "store" / "functions")
 
 
 def run_without(guard, folder, arguments):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
+from typing import NamedTuple
 
 import click
 
@@ -36,18 +37,25 @@ def existing(url: str | None) -> AbstractContextManager[str]:
     return named_or_embedded(url)
 
 
-def apply_migrations(url: str, roles: Sequence[str] = ()) -> list[int]:
+class Migrated(NamedTuple):
+    applied: list[int]
+    revision: int  # of the functions that the database has now
+    changed: bool
+
+
+def apply_migrations(url: str, roles: Sequence[str] = ()) -> Migrated:
     import asyncio
 
     from perdure.store import migrate as schema
     from perdure.store.database import Database
 
-    async def apply() -> list[int]:
+    async def apply() -> Migrated:
         with closing(Database(url, "migrate")) as database:
+            before = await schema.installed_in(database)
             applied = await schema.migrate(database)
             for role in roles:
                 await schema.grant(database, role)
-            return applied
+            return Migrated(applied, (await schema.installed_in(database)).revision, before.is_behind)
 
     return asyncio.run(apply())
 
@@ -61,6 +69,8 @@ def migrate(database_url: str | None, roles: tuple[str, ...], as_json: bool) -> 
     from perdure.store.migrate import LATEST
 
     with existing(database_url) as url:
-        applied = apply_migrations(url, roles)
-    state = "now" if applied else "already"
-    report(as_json, {"version": LATEST, "applied": applied}, f"The schema is {state} at version {LATEST}.")
+        applied, revision, changed = apply_migrations(url, roles)
+    message = f"The schema is {'now' if changed else 'already'} at version {LATEST}."
+    if changed and not applied:
+        message = f"The schema is at version {LATEST}, and its functions are now at revision {revision}."
+    report(as_json, {"version": LATEST, "applied": applied, "revision": revision}, message)

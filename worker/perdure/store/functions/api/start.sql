@@ -1,0 +1,39 @@
+-- Starts a run from SQL, for any language or a table's trigger. The run exists if and when the caller's transaction
+-- commits.
+CREATE OR REPLACE FUNCTION perdure.start(
+    flow text, input jsonb DEFAULT '{}', key text DEFAULT NULL, version int DEFAULT NULL, priority int DEFAULT 0,
+    delay interval DEFAULT NULL, tags text[] DEFAULT '{}', workspace text DEFAULT 'default'
+) RETURNS uuid LANGUAGE plpgsql AS $$
+DECLARE
+    f perdure.flows;
+    path text[];
+    problem text;
+BEGIN
+    PERFORM perdure.check_name(key, 'A key'), perdure.check_name(workspace, 'A workspace');
+    PERFORM perdure.check_name(coalesce(tag, ''), 'A tag') FROM unnest(tags) tag;
+    f := perdure.find_flow(workspace, flow, version);
+    IF f.id IS NULL THEN
+        RAISE 'There is no flow %. Start a worker that serves it first.', concat_ws('@', flow, version)
+            USING ERRCODE = 'PD001';
+    ELSIF jsonb_typeof(input) IS DISTINCT FROM 'object' THEN
+        RAISE 'The input of % must be a JSON object of its arguments.', flow USING ERRCODE = 'PD003';
+    END IF;
+    SELECT string_agg(sentence, ' ') INTO problem FROM (
+        SELECT format('"%s" is missing.', field) FROM jsonb_array_elements_text(f.input_schema -> 'required') field
+        WHERE NOT input ? field
+        UNION ALL
+        SELECT format('It has no argument "%s".', field) FROM jsonb_object_keys(input) field
+        WHERE NOT (f.input_schema -> 'properties' ? field OR (f.input_schema -> 'additionalProperties')::bool)
+    ) problems (sentence);
+    IF problem IS NOT NULL THEN
+        RAISE 'The input does not fit %: %', flow, problem USING ERRCODE = 'PD003';
+    END IF;
+
+    path := string_to_array(f.concurrency_key, '.');
+    RETURN (perdure.create_runs(workspace, jsonb_build_array(jsonb_build_object(
+        'id', gen_random_uuid(), 'flow_id', f.id, 'flow', flow, 'version', f.version, 'key', key, 'priority', priority,
+        'delay', extract(epoch FROM delay), 'tags', tags,
+        'limit_key', left(coalesce(input -> path[1], f.input_schema -> 'properties' -> path[1] -> 'default') #>> path[2:], 255),
+        'input', encode(perdure.json_value(input, 'The input', 16), 'base64')
+    ))))[1];
+END $$;

@@ -1,0 +1,27 @@
+-- Renews a daemon's leases, and reports on each run. With a NULL p_lease it only reports. `held` is NULL for a run
+-- whose row is locked: that lease was not renewed this time, but is not lost. Tokens are compared with IS NOT DISTINCT
+-- FROM so that the planner uses the primary key.
+CREATE OR REPLACE FUNCTION perdure.heartbeat(p_ids uuid[], p_tokens bigint[], p_elapsed float8[], p_lease float8)
+RETURNS TABLE (held bool, status perdure.status, mail int, pause_requested bool) LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+#variable_conflict use_column
+BEGIN
+    RETURN QUERY
+    WITH mine AS (
+        SELECT * FROM unnest(p_ids, p_tokens, p_elapsed) WITH ORDINALITY mine (id, token, elapsed, place)
+    ), locked AS MATERIALIZED (
+        SELECT mine.id, mine.elapsed FROM mine, LATERAL (
+            SELECT FROM perdure.runs r WHERE r.id = mine.id AND r.token IS NOT DISTINCT FROM mine.token
+            FOR NO KEY UPDATE SKIP LOCKED
+        ) r WHERE p_lease IS NOT NULL
+    ), renewed AS (
+        UPDATE perdure.runs r SET
+            lease_until = clock_timestamp() + make_interval(secs => p_lease),
+            elapsed = greatest(r.elapsed, p_elapsed[array_position(p_ids, r.id)])
+        WHERE r.id = ANY (ARRAY(SELECT id FROM locked))
+    )
+    SELECT CASE WHEN r.token IS DISTINCT FROM mine.token THEN false
+                WHEN mine.id IN (SELECT id FROM locked) THEN true END, r.status, r.mail, r.pause_requested
+    FROM mine LEFT JOIN LATERAL (SELECT * FROM perdure.runs WHERE id = mine.id LIMIT 1) r ON true
+    ORDER BY mine.place;
+END $$;

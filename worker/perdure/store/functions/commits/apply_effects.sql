@@ -1,0 +1,46 @@
+-- Applies what a run's new log entries change outside its log: tags, spend, state, waits, children and receipts. It is
+-- called only for a write that has passed the fence in perdure.exchange.
+CREATE OR REPLACE FUNCTION perdure.apply_effects(p_id uuid, p_effects jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    r perdure.runs;
+    e jsonb;
+    spend numeric := 0;
+    dependents bool := false;
+BEGIN
+    SELECT * INTO r FROM perdure.runs WHERE id = p_id;
+    FOR e IN SELECT jsonb_array_elements(p_effects) LOOP
+        CASE e ->> 'do'
+        WHEN 'tag' THEN
+            UPDATE perdure.runs SET tags = tags || (e ->> 'tag') WHERE id = p_id AND e ->> 'tag' <> ALL (tags);
+        WHEN 'spend' THEN
+            spend := spend + (e ->> 'amount')::numeric;
+        WHEN 'consume' THEN
+            DELETE FROM perdure.inbox WHERE id = ANY (ARRAY(SELECT jsonb_array_elements(e -> 'messages')::bigint));
+        WHEN 'state' THEN
+            UPDATE perdure.runs SET state = decode(e ->> 'state', 'base64') WHERE id = p_id;
+        WHEN 'open_wait' THEN
+            INSERT INTO perdure.waits (run_id, key, address, workspace, kind, topic, title, link, schema, match, until)
+            VALUES (p_id, e ->> 'key', coalesce(r.origin_id, r.id), r.workspace, e ->> 'kind', e ->> 'topic', e ->> 'title',
+                    e ->> 'link', e -> 'schema', e -> 'match', perdure.instant((e ->> 'until')::bigint));
+            dependents := true;
+        WHEN 'close_wait' THEN
+            DELETE FROM perdure.waits WHERE run_id = p_id AND key = e ->> 'key';
+        WHEN 'start_child' THEN
+            PERFORM perdure.create_relative(r, e -> 'run', false, (e ->> 'detached')::bool);
+            dependents := true;
+        WHEN 'cancel_child' THEN
+            INSERT INTO perdure.inbox (address, topic) VALUES ((e ->> 'id')::uuid, 'cancel');
+        WHEN 'drop_receipt' THEN
+            -- A child keeps its receipts, because a replay of its parent starts it again with the same keys and an
+            -- empty log.
+            DELETE FROM perdure.receipts WHERE key = (e ->> 'key')::uuid AND r.root_id IS NULL;
+        END CASE;
+    END LOOP;
+    IF spend > 0 THEN
+        PERFORM perdure.meter(r.workspace, r.flow_id, 0, spend);
+    END IF;
+    IF spend > 0 OR dependents > r.has_dependents THEN
+        UPDATE perdure.runs SET spent = spent::numeric + spend, has_dependents = has_dependents OR dependents
+        WHERE id = p_id;
+    END IF;
+END $$;

@@ -1,0 +1,22 @@
+-- Applies the optional parts of a write that has passed the fence. Returns whether it put messages in an inbox.
+CREATE OR REPLACE FUNCTION perdure.apply_extra(p_id uuid, x perdure.extra) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    posted bool;
+BEGIN
+    IF x.recovered THEN
+        UPDATE perdure.runs SET crashes = 0, lapses = 0 WHERE id = p_id AND crashes + lapses > 0;
+    END IF;
+    IF x.replayed IS NOT NULL THEN
+        UPDATE perdure.runs SET replayed = x.replayed, resuming = false, diverged_builds = NULL WHERE id = p_id;
+    END IF;
+    IF x.effects IS NOT NULL THEN
+        PERFORM perdure.apply_effects(p_id, x.effects);
+    END IF;
+    posted := CASE
+        WHEN x.ending IS NULL THEN false
+        WHEN x.ending ->> 'ending' = 'completed' THEN perdure.end_run(p_id, 'completed', x.result, p_log => x.log)
+        WHEN x.ending ->> 'ending' = 'failed' THEN perdure.end_run(p_id, 'failed', p_error => x.result, p_log => x.log)
+        ELSE perdure.end_claim(p_id, x.ending, x.log)
+    END;
+    RETURN posted OR coalesce(x.effects @> '[{"do": "cancel_child"}]', false);
+END $$;

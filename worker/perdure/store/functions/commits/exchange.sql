@@ -1,0 +1,83 @@
+-- Commits a daemon's writes for many runs, and then claims up to p_want more runs, in one round trip and one
+-- transaction. p_want includes the slots that these writes will free.
+--
+-- It works in four stages.
+--   1. One statement tries every write. It locks the run's row, skipping a row that is locked, and then checks the
+--      fence: the epoch and the token must be those of the daemon's claim, and the write's number must be the next.
+--      A claim needs the same lock, so a new owner never reads the log while an old owner's write is undecided. A write
+--      that passes renews the lease and appends its entries to the journal.
+--   2. The few writes that do more (start a child, open a wait, end the run) have an element in p_extras. Each is
+--      applied if its write passed.
+--   3. perdure.refusal gives a verdict on every write that did not pass. A daemon that lost an answer sends the same
+--      write again, and its number shows that it is already committed.
+--   4. Runs are claimed for the free slots.
+--
+-- `verdicts` has one element for each write:
+--   0 or more  it is committed, now or by an earlier call; the value is the run's count of deliveries (`mail`)
+--   -1         the run's row is locked; send the write again
+--   -2         the run is no longer this daemon's
+--   -3         the run was cancelled
+-- `pausing` lists the runs that an operator has asked to pause. `posted` says that there are messages to deliver, and
+-- `gated` that a limit held runs back, so that another claim may find runs behind them.
+CREATE OR REPLACE FUNCTION perdure.exchange(
+    p_lease float8, p_format smallint, p_writes perdure.write[], p_extras perdure.extra[],
+    p_worker text, p_build text, p_root uuid, p_want int,
+    OUT verdicts int[], OUT pausing text[], OUT posted bool, OUT claimed perdure.assignment[], OUT gated bool
+) LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off
+SET enable_hashjoin = off SET enable_mergejoin = off SET jit = off AS $$
+DECLARE
+    passed record;
+    x perdure.extra;
+    place int;
+BEGIN
+    IF current_setting('synchronous_commit') = 'off' THEN
+        SET LOCAL synchronous_commit = on;
+    END IF;
+    verdicts := array_fill(NULL::int, ARRAY[cardinality(p_writes)]);
+
+    IF cardinality(p_writes) > 0 THEN
+        FOR passed IN
+            WITH advanced AS (
+                UPDATE perdure.runs r
+                SET commits = w.number, entries = r.entries + w.entries, elapsed = w.elapsed,
+                    lease_until = clock_timestamp() + make_interval(secs => p_lease)
+                FROM unnest(p_writes) WITH ORDINALITY w
+                -- The first condition only keeps a plan that was made on a table of one row from reading all rows.
+                WHERE r.id = ANY (ARRAY(SELECT run_id FROM unnest(p_writes))) AND r.id = (
+                    SELECT id FROM perdure.runs
+                    WHERE id = w.run_id AND epoch = w.epoch AND token IS NOT DISTINCT FROM w.token AND commits = w.number - 1
+                    FOR NO KEY UPDATE SKIP LOCKED
+                )
+                RETURNING w.ordinality, r.id, r.entries - w.entries AS start, w.entries, w.data, r.mail, r.pause_requested
+            ), appended AS (
+                INSERT INTO perdure.journal SELECT id, start, entries, p_format, data FROM advanced WHERE data IS NOT NULL
+            )
+            SELECT ordinality, id, mail, pause_requested FROM advanced
+        LOOP
+            verdicts[passed.ordinality] := passed.mail;
+            IF passed.pause_requested THEN
+                pausing := pausing || passed.id::text;
+            END IF;
+        END LOOP;
+    END IF;
+
+    FOREACH x IN ARRAY p_extras LOOP
+        IF verdicts[x.place] IS NOT NULL THEN
+            IF perdure.apply_extra(p_writes[x.place].run_id, x) THEN
+                posted := true;
+            END IF;
+        ELSIF x.ending IS NOT NULL THEN
+            verdicts[x.place] := perdure.refusal(p_writes[x.place], true);
+            p_want := p_want - (verdicts[x.place] = -1)::int;  -- the run has not ended, so its slot is not free
+        END IF;
+    END LOOP;
+    FOREACH place IN ARRAY array_positions(verdicts, NULL) LOOP
+        verdicts[place] := perdure.refusal(p_writes[place], false);
+    END LOOP;
+
+    IF p_want > 0 THEN
+        claimed := perdure.claim(p_worker, p_build, p_lease, p_want, p_root);
+        gated := current_setting('perdure.gated', true) = 'yes';
+    END IF;
+END $$;

@@ -1,0 +1,14 @@
+-- Deletes runs with all their rows, and marks their stored objects for deletion.
+CREATE OR REPLACE FUNCTION perdure.delete_runs(p_runs uuid[]) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    -- This goes first: it waits for a compaction that is under way, so that the next statement sees the file that it
+    -- wrote.
+    DELETE FROM perdure.unsealed WHERE run_id = ANY (p_runs);
+    DELETE FROM perdure.checkpoints WHERE run_id = ANY (p_runs);
+    DELETE FROM perdure.journal WHERE run_id = ANY (p_runs);
+    DELETE FROM perdure.claims WHERE run_id = ANY (p_runs);
+    DELETE FROM perdure.inbox WHERE address = ANY (p_runs);
+    DELETE FROM perdure.receipts WHERE run_id = ANY (p_runs);
+    UPDATE perdure.uploads SET noted_at = now(), due_at = now() WHERE run_id = ANY (p_runs);
+    DELETE FROM perdure.runs WHERE id = ANY (p_runs);
+END $$;
