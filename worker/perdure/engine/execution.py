@@ -14,7 +14,7 @@ from hashlib import blake2b
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
-from perdure.engine import replay
+from perdure.engine import replay, spinning
 from perdure.engine.loop import FlowLoop
 from perdure.engine.main_task import MainTask
 from perdure.engine.operation import UNDECODED, Operation
@@ -47,7 +47,7 @@ class Execution:
         self.run = run
         self.host = host
         self.outer = asyncio.get_running_loop()
-        self.loop = FlowLoop(start_timer)  # type: ignore[abstract]  # the rest is I/O
+        self.loop = FlowLoop(start_timer, self._patience)  # type: ignore[abstract]  # the rest is I/O
         self.replay = Replay(log)
         self.steps = StepQueue(self)
         self.waits = Waitroom(self)
@@ -84,6 +84,8 @@ class Execution:
         try:
             if self.live or self._replay():
                 self._proceed()
+        except spinning.Spin as spin:
+            self._stop_spinning(spin)
         except Exception as error:
             self._give_up(error)
 
@@ -321,6 +323,19 @@ class Execution:
                 self.main.fail_as_stuck()
             elif self.stopping or not self.waits.ends_soon():
                 self.end(self.waits.park())
+
+    def _patience(self) -> int:
+        if self.closed:
+            return spinning.WHILE_CLOSING
+        # If the log goes on, the code came to an end here before, however long it took.
+        may_be_polling = not self.replay.remaining and (self._open or self.main.returned)
+        return spinning.WHILE_AWAITED if may_be_polling else spinning.OTHERWISE
+
+    def _stop_spinning(self, spin: spinning.Spin) -> None:
+        if self.replay.remaining:
+            self._give_up(Divergence(replay.logged(self.replay.remaining[0]), f"spins at {spin.line}"))
+        else:
+            self.main.fail(spin.as_error())
 
     def _give_up(self, error: Exception) -> None:
         if isinstance(error, Divergence):

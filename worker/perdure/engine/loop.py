@@ -2,6 +2,10 @@
 
 It has no clock and no I/O of its own: it runs ready callbacks in order until none is left. So the flow's
 behaviour depends only on the order in which the engine hands it results, and that order is the log's.
+
+The next result is handed over only once the loop is idle, so code that stays ready in the hope of one would spin for
+ever. anyio does that by design, and is made to wait (`_postpone_cancelling`). Any other spinning is counted, and
+stopped with its line (`Spin`). Both count callbacks and never seconds, so every replay does the same.
 """
 
 from __future__ import annotations
@@ -9,17 +13,25 @@ from __future__ import annotations
 import asyncio
 import sys
 import zlib
-from collections import deque
+from collections import Counter, deque
 from collections.abc import AsyncGenerator, Callable
 from contextvars import Context, copy_context
+from types import MethodType
 from typing import Any, NoReturn
 
 import msgspec
 
 from perdure.engine.scope import FlowError, Scope, current, flow_scope
+from perdure.engine.spinning import Spin, line_of_callback, line_of_frame
 from perdure.model.units import Micros
 
 StartTimer = Callable[[float, asyncio.TimerHandle], Callable[[], None]]
+CloseGenerator = Callable[[AsyncGenerator[Any, Any]], None]
+
+# A turn runs the callbacks that are ready. Ordinary flow code goes idle in a few, and pays for no counting.
+_FREE_TURNS = 32
+_RECANCELS = 32  # by one of anyio's scopes, between two results
+_CHECKS_PER_CALLBACK = 8  # of `task.done()`, which take about as long
 
 
 class _Task(asyncio.Task[Any]):
@@ -27,7 +39,15 @@ class _Task(asyncio.Task[Any]):
 
     def __init__(self, coro: Any, loop: FlowLoop, name: str | None, context: Context, path: str) -> None:
         self._hash = zlib.crc32(path.encode())
+        self._flow_loop = loop
         super().__init__(coro, loop=loop, name=name, context=context)
+
+    def done(self) -> bool:
+        """`while not task.done(): pass` never comes back to the loop, so it is counted here."""
+        if asyncio.Task.done(self):
+            return True
+        self._flow_loop.count_check()
+        return False
 
     def __hash__(self) -> int:
         return self._hash
@@ -69,31 +89,80 @@ def _fire(timer: asyncio.TimerHandle) -> None:
 
 
 class FlowLoop(asyncio.AbstractEventLoop):
-    def __init__(self, start_timer: StartTimer) -> None:
+    def __init__(self, start_timer: StartTimer, patience: Callable[[], int]) -> None:
+        """`patience` gives the number of callbacks after which code that does not go idle is spinning."""
         self._start_timer = start_timer
+        self._patience = patience
         self.ready: deque[_Callback] = deque()
+        self._postponed: list[_Callback] = []
+        self._checks = 0
+        self._spin: Spin | None = None
         self._timers: dict[int, Callable[[], None]] = {}
         self.tasks: dict[asyncio.Task[Any], None] = {}  # unfinished, in the order they were made
         # The clock runs from the start of the first outcome, so that it begins without a jump, to the latest end.
         self.origin: Micros = 0
         self.latest: Micros = 0
 
-    def run_until_idle(self, close_generator: Callable[[AsyncGenerator[Any, Any]], None]) -> None:
-        ready, outer, hooks = self.ready, asyncio._get_running_loop(), sys.get_asyncgen_hooks()
+    def run_until_idle(self, close_generator: CloseGenerator) -> None:
+        """Raises Spin if the flow's code does not go idle."""
+        outer, hooks = asyncio._get_running_loop(), sys.get_asyncgen_hooks()
+        # From Python 3.14 on, a thread has one current task for all its loops, and no other can run meanwhile.
+        caller = asyncio.current_task(outer) if outer else None
+        if outer and caller:
+            asyncio._leave_task(outer, caller)
         asyncio._set_running_loop(self)
         # The outer loop's hooks would finalise the flow's generators over there.
         sys.set_asyncgen_hooks(None, close_generator)
         try:
-            while ready:
+            self._run_turns()
+        finally:
+            sys.set_asyncgen_hooks(*hooks)
+            asyncio._set_running_loop(outer)
+            if outer and caller:
+                asyncio._enter_task(outer, caller)
+
+    def _run_turns(self) -> None:
+        ready, turns, spins = self.ready, 0, 0
+        recancels: Counter[object] | None = None
+        self._checks, self._spin = 0, None
+        if self._postponed:
+            ready += self._postponed
+            self._postponed.clear()
+        while ready:
+            for _ in range(len(ready)):
                 callback = ready.popleft()
                 try:
                     if callback.function is not None:
                         callback.context.run(callback.function, *callback.args)
                 except BaseException:
                     pass  # a task keeps its own exception; a plain callback's is dropped, live and on replay alike
-        finally:
-            sys.set_asyncgen_hooks(*hooks)
-            asyncio._set_running_loop(outer)
+            if self._spin:
+                raise self._spin
+            if (turns := turns + 1) > _FREE_TURNS:
+                self._postpone_cancelling(recancels := Counter() if recancels is None else recancels)
+                if (spins := spins + len(ready)) > self._patience() and ready:
+                    raise Spin(line_of_callback(callback.function for callback in ready))
+
+    def _postpone_cancelling(self, recancels: Counter[object]) -> None:
+        """anyio cancels a scope's tasks again in every turn, until they have left it.
+
+        A task in a cancelled step leaves only when the step's outcome comes. So the next try waits for a result.
+        """
+        for _ in range(len(self.ready)):
+            callback = self.ready.popleft()
+            if type(function := callback.function) is MethodType and function.__name__ == "_deliver_cancellation":
+                recancels[function] += 1
+                if recancels[function] > _RECANCELS:
+                    self._postponed.append(callback)
+                    continue
+            self.ready.append(callback)
+
+    def count_check(self) -> None:
+        """Counts a look at an unfinished task. Past the patience, raises Spin in the code that looks."""
+        self._checks += 1
+        if not self._checks % 4096 and self._checks > _CHECKS_PER_CALLBACK * self._patience():
+            self._spin = self._spin or Spin(line_of_frame(sys._getframe()))
+            raise self._spin
 
     def start(self, coro: Any, scope: Scope, context: Context, name: str | None = None) -> asyncio.Task[Any]:
         context.run(current.set, scope)
@@ -135,7 +204,9 @@ class FlowLoop(asyncio.AbstractEventLoop):
     def call_at(  # type: ignore[override]
         self, when: float, callback: Any, *args: Any, context: Context | None = None
     ) -> asyncio.TimerHandle:
-        return self.call_later(round(when - self.time(), 6), callback, *args, context=context)
+        # Never rounded to nothing: anyio sets its timer again until the clock has passed the deadline.
+        delay = when - self.time()
+        return self.call_later(round(delay, 6) or 1e-6 * (delay > 0), callback, *args, context=context)
 
     def fire(self, handle: asyncio.TimerHandle) -> None:
         self._timers.pop(id(handle), None)
@@ -149,6 +220,9 @@ class FlowLoop(asyncio.AbstractEventLoop):
         return (self.latest - self.origin) / 1e6
 
     get_debug = bool  # False, without a call into Python for every future
+
+    def get_task_factory(self) -> None:
+        return None
 
     def is_running(self) -> bool:
         return True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import AsyncGenerator, Container
+from contextlib import suppress
 from contextvars import Context
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import msgspec
 
 from perdure.engine.lines import Transcript
 from perdure.engine.scope import FlowError, Scope
+from perdure.engine.spinning import Spin
 from perdure.model import claims, codec, failures
 from perdure.model.errors import ErrorInfo, InvalidInput, RunCancelled, RunFailed
 from perdure.model.limits import INLINE_VALUE, MAX_FLOW_OUTPUT
@@ -77,6 +79,10 @@ class MainTask:
             self._loop.run_until_idle(self._close_generator)
 
     @property
+    def returned(self) -> bool:
+        return self._task is not None and asyncio.Task.done(self._task)
+
+    @property
     def finished(self) -> bool:
         return self._winding_down and not self._loop.tasks
 
@@ -85,7 +91,8 @@ class MainTask:
         for _ in range(_CLOSING_ROUNDS):
             if not self._loop.tasks:
                 return True
-            self._cancel_tasks()
+            with suppress(Spin):
+                self._cancel_tasks()
         if self._loop.tasks:
             _never_collect(self)
         return not self._loop.tasks
@@ -107,11 +114,11 @@ class MainTask:
         if self.continuation:
             return execution.end(claims.Continued(self.continuation))
         if (error := self._error()) is not None:
-            return self._fail(error)
+            return self.fail(error)
         try:
             output, _ = execution.flow.signature.store_result(self._task.result(), must_keep_class=False)
         except InvalidInput as unstorable:
-            return self._fail(unstorable)
+            return self.fail(unstorable)
         if len(output) <= INLINE_VALUE:
             return execution.end(claims.Completed(output))
         return execution.errand(self._complete_by_reference(output))
@@ -120,7 +127,7 @@ class MainTask:
         self._execution.end(claims.Completed(await self._execution.host.store(output)))
 
     def fail_as_stuck(self) -> None:
-        self._fail(
+        self.fail(
             FlowError(
                 "The flow waits for something that nothing will set, such as an asyncio.Event or a lock. "
                 "To wait for the outside, use perdure.receive."
@@ -133,7 +140,7 @@ class MainTask:
             return FlowError("The flow let an asyncio.CancelledError escape.")
         return self._task.exception()
 
-    def _fail(self, error: BaseException) -> None:
+    def fail(self, error: BaseException) -> None:
         self._execution.end(claims.Failed(failures.encode_error(self.explain(error))))
 
     def explain(self, error: BaseException) -> ErrorInfo:

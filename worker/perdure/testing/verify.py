@@ -11,7 +11,7 @@ import msgspec
 
 from perdure.client.session import Session
 from perdure.engine.execution import Execution
-from perdure.model import claims, secrets
+from perdure.model import claims, failures, secrets
 from perdure.model.errors import Damaged, NotFound, Unavailable
 from perdure.model.runs import Status
 from perdure.store.secrets import load_secrets
@@ -115,6 +115,8 @@ async def verify_log(
     steps = host.execution.replay.replayed
     if ending is None:
         return _verdict(run, "ok", None, steps)
+    if isinstance(ending, claims.Failed):  # the code spins at the log's end
+        return _verdict(run, "diverged", failures.decode_error(ending.error).message, steps)
     assert isinstance(ending, claims.Diverged | claims.Halted | claims.Released)
     return _verdict(run, "diverged" if isinstance(ending, claims.Diverged) else "unreadable", ending.reason, steps)
 
