@@ -19,7 +19,7 @@ def named_or_embedded(url: str | None) -> Iterator[str]:
     if url:
         yield url
         return
-    from perdure.client.session import EMBEDDED_FOLDER
+    from perdure.client.pool import EMBEDDED_FOLDER
     from perdure.store import sealing
     from perdure.store.embedded import EmbeddedPostgres
 
@@ -30,7 +30,7 @@ def named_or_embedded(url: str | None) -> Iterator[str]:
 
 def existing(url: str | None) -> AbstractContextManager[str]:
     """The same, but a folder with no embedded database is refused."""
-    from perdure.client.session import find_embedded
+    from perdure.client.pool import find_embedded
 
     if not url:
         find_embedded()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, overload
 
 import msgspec
 
-from perdure.client import access, graphs, reading
+from perdure.client import access, graphs, joining, reading
 from perdure.client.run import Run, answer
 from perdure.client.session import Session
 from perdure.client.starting import Start, Starter
@@ -38,6 +38,7 @@ from perdure.model.triggers import TriggerInfo
 from perdure.store.hints import Hint
 
 if TYPE_CHECKING:
+    from perdure.client.joining import Joined
     from perdure.engine.flow import FlowCall
 
 R = TypeVar("R")
@@ -49,7 +50,10 @@ _BEFORE_ALL_WAITS = (datetime.fromtimestamp(0, UTC), "0" * 32, "")
 class Client(VaultMethods):
     """Starts, reads and controls the runs of one workspace.
 
-    The database is `dsn`, else $PERDURE_DATABASE_URL, else the embedded one in ./.perdure.
+    The database is `dsn`, else $PERDURE_DATABASE_URL, else the embedded one in ./.perdure. With no `workspace`, it
+    acts in the run's workspace inside a step, and elsewhere in $PERDURE_WORKSPACE or `default`.
+
+    It opens nothing until it is used, and may be shared by threads, event loops and forked processes.
     """
 
     def __init__(self, dsn: str | None = None, *, workspace: str | None = None) -> None:
@@ -71,6 +75,7 @@ class Client(VaultMethods):
         await self.close()
 
     async def close(self) -> None:
+        """Closes the connections that it has on this event loop. It opens others if it is used again."""
         await self._session.close()
 
     @overload
@@ -111,15 +116,20 @@ class Client(VaultMethods):
     ) -> Run[Any]:
         """Starts a run. The same `key` gives the same run, and a higher `priority` goes first.
 
-        With `connection` (asyncpg's or psycopg's) the run is part of the transaction open on it.
+        With `connection` the run commits or rolls back with your transaction. That is a session or a connection of
+        SQLAlchemy's, Django's connection, or one of asyncpg's, psycopg's or psycopg2's.
         """
         start = Start(flow, input, key=key, priority=priority, delay=delay, tags=tags, version=version)
         return (await self.start_many([start], connection=connection))[0]
 
     async def start_many(self, starts: Iterable[FlowCall[Any] | Start], *, connection: Any = None) -> list[Run[Any]]:
         """Starts all of them or none, and returns their runs in order."""
+        async with joining.from_coroutine(connection) as joined:
+            return await self._start_many(starts, joined)
+
+    async def _start_many(self, starts: Iterable[FlowCall[Any] | Start], joined: Joined | None) -> list[Run[Any]]:
         given = [start if isinstance(start, Start) else Start(start) for start in starts]
-        ids = await self._starter.start(given, connection)
+        ids = await self._starter.start(given, joined)
         return [Run(self._session, id, getattr(s.flow, "flow", None)) for id, s in zip(ids, given, strict=True)]
 
     def run(self, run_id: str) -> Run[Any]:

@@ -11,6 +11,7 @@ from perdure.client.access import Role, digest
 from perdure.client.client import Client
 from perdure.client.session import Session
 from perdure.model.mail import answer_topic
+from perdure.store.database import Database
 
 SIGN_IN_LASTS = timedelta(days=7)
 
@@ -26,7 +27,10 @@ class Identity(msgspec.Struct, frozen=True):
 class Gateway:
     def __init__(self, url: str) -> None:
         self._session = Session(url, None, connections=_CONNECTIONS)
-        self._database = self._session.database
+
+    @property
+    def _database(self) -> Database:
+        return self._session.database
 
     async def close(self) -> None:
         await self._session.close()

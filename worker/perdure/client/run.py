@@ -39,7 +39,7 @@ class Run(Generic[R]):
     """Made by `Client.start` and `Client.run`. If the flow's code is at hand, values come back in its types."""
 
     def __init__(self, session: Session, run_id: str, flow: Flow[..., R] | None = None) -> None:
-        self._session = session
+        self._session = session.pinned()
         self._flow = flow
         self.id = run_id
 

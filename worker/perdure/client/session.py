@@ -1,4 +1,4 @@
-"""What a client and its runs share: the connections, the workspace and the background tasks."""
+"""What a client and its runs share: the workspace, who is acting, and the way to the database."""
 
 from __future__ import annotations
 
@@ -7,36 +7,21 @@ import copy
 import getpass
 import os
 from contextlib import suppress
-from functools import cached_property
-from pathlib import Path
+from functools import partial
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
-from perdure.client.results import Results
-from perdure.model.errors import InvalidInput, NotFound, Unavailable
+from perdure.client.pool import Pool, Pools
+from perdure.engine.scope import current
+from perdure.model.errors import NotFound, Unavailable
 from perdure.model.text import check_name, readable
-from perdure.store.database import Database, Row
-from perdure.store.hints import Hinter
-from perdure.store.migrate import check_schema
-from perdure.store.sealing import Keys
 
 if TYPE_CHECKING:
     from perdure.client.log_cache import LogCache
-    from perdure.store.embedded import EmbeddedPostgres
+    from perdure.store.database import Database, Row
+    from perdure.store.hints import Hinter
     from perdure.store.logs import Logs
-
-EMBEDDED_FOLDER = Path(".perdure")
-
-
-def find_embedded() -> EmbeddedPostgres:
-    from perdure.store.embedded import EmbeddedPostgres
-
-    if not EmbeddedPostgres.exists(EMBEDDED_FOLDER):
-        raise InvalidInput(
-            "No database is named. Set PERDURE_DATABASE_URL or give its URL, "
-            "or work in a folder where `perdure dev` or `perdure run` has made one."
-        )
-    return EmbeddedPostgres(EMBEDDED_FOLDER)
+    from perdure.store.sealing import Keys
 
 
 def system_user() -> str:
@@ -46,58 +31,71 @@ def system_user() -> str:
         return f"uid {os.getuid()}"
 
 
+def _workspace_of_step() -> str | None:
+    place = current.get()
+    return place.execution.run.workspace if place else None
+
+
 class Session:
+    """Making one opens nothing, so a module may make a client when it is imported."""
+
     def __init__(self, url: str | None, workspace: str | None, *, connections: int = 4) -> None:
-        url = url or os.environ.get("PERDURE_DATABASE_URL")
-        self._embedded = None if url else find_embedded()
-        self._open = self._lent = False
-        self._opening = asyncio.Lock()
-        self.workspace = check_name(workspace or os.environ.get("PERDURE_WORKSPACE") or "default", "A workspace")
+        self._pools = Pools(partial(Pool, url or os.environ.get("PERDURE_DATABASE_URL"), connections))
+        self._lent = False
+        self._named = check_name(workspace, "A workspace") if workspace else None
+        # A thread that a step starts does not know of the step, but may be handed a client that was made in it.
+        self._made_in = _workspace_of_step() or os.environ.get("PERDURE_WORKSPACE")
         self.actor = system_user()
-        self.database = Database(self._embedded.url if self._embedded else str(url), "client", size=connections)
-        self.keys = Keys(EMBEDDED_FOLDER.absolute() if self._embedded else None)
-        self.hinter = Hinter(self.database)
-        self.results = Results(self.database, self.workspace)
 
-    @cached_property
+    @property
+    def workspace(self) -> str:
+        """The one that was named, else that of the run whose step is calling, else the environment's."""
+        return (
+            self._named
+            or _workspace_of_step()
+            or check_name(self._made_in or os.environ.get("PERDURE_WORKSPACE") or "default", "A workspace")
+        )
+
+    @property
+    def database(self) -> Database:
+        return self._pools.current().database
+
+    @property
+    def keys(self) -> Keys:
+        return self._pools.current().keys
+
+    @property
+    def hinter(self) -> Hinter:
+        return self._pools.current().hinter
+
+    @property
     def logs(self) -> Logs:
-        from perdure.store.logs import Logs
+        return self._pools.current().logs
 
-        return Logs(self.database)
-
-    @cached_property
+    @property
     def log_cache(self) -> LogCache:
-        from perdure.client.log_cache import LogCache
+        return self._pools.current().log_cache
 
-        return LogCache(self.logs)
+    def pinned(self) -> Session:
+        """A session on this one's connections that stays in the present workspace, wherever it is used later."""
+        if self._named:
+            return self
+        pinned = copy.copy(self)
+        pinned._named = self.workspace
+        return pinned
 
     async def lend(self, workspace: str, actor: str) -> Session:
         """A session on this one's connections and caches, which is never closed."""
         await self.open()
-        _ = self.log_cache  # made now, so that the copy has the same
         lent = copy.copy(self)
-        lent.workspace, lent.actor, lent._lent = workspace, actor, True
+        lent._named, lent.actor, lent._lent = workspace, actor, True
         return lent
 
     async def open(self) -> None:
-        if self._open:
-            return
-        async with self._opening:
-            if self._open:
-                return
-            if self._embedded:
-                await asyncio.to_thread(self._embedded.start)
-            await check_schema(self.database)
-            self._open = True
+        await self._pools.current().open()
 
     async def close(self) -> None:
-        await self.results.close()
-        await self.hinter.flush()
-        if "logs" in vars(self):
-            await self.logs.objects.close()
-        self.database.close()
-        if self._embedded:
-            await asyncio.to_thread(self._embedded.stop)
+        await self._pools.close()
 
     async def fetch(self, name: str, *args: Any) -> list[Row]:
         """Runs a query whose first parameter is the workspace."""
@@ -119,7 +117,7 @@ class Session:
     async def outcome(self, run_id: str) -> Row:
         """Waits for the run's row of `finished_runs`."""
         if not self._lent:
-            return await self.results.wait(run_id)
+            return await self._pools.current().results(self.workspace).wait(run_id)
         # It asks again and again, since a listener would be a connection for each workspace. The shield spares
         # the shared connection when the wait times out.
         pause = 0.005

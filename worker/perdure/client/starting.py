@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
-import re
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,11 +18,11 @@ from perdure.model.limits import MAX_TAGS, MIB
 from perdure.model.secrets import censor
 from perdure.model.text import check_name
 from perdure.store import flows
-from perdure.store.database import translate
 from perdure.store.hints import Hint
 from perdure.store.queries import query
 
 if TYPE_CHECKING:
+    from perdure.client.joining import Joined
     from perdure.client.session import Session
     from perdure.engine.flow import FlowCall
 
@@ -57,7 +55,7 @@ class Starter:
         self._session = session
         self._announced: set[tuple[str, int]] = set()
 
-    async def start(self, starts: Sequence[Start], connection: Any) -> list[str]:
+    async def start(self, starts: Sequence[Start], joined: Joined | None) -> list[str]:
         """All or none. Returns the ids in order."""
         place = current.get()
         if isinstance(place, Scope):
@@ -71,8 +69,10 @@ class Starter:
                 runs.append(await self._new_run(start, lineage, by_name))
             except InvalidInput as error:
                 raise (type(error)(f"Item {number}: {error}") if len(starts) > 1 else error) from None
-        ids = await self._insert(list(_batches(runs)), connection)
+        ids = await self._insert(list(_batches(runs)), joined)
         self._session.hinter.send(Hint.READY)
+        if joined:
+            self._session.hinter.repeat(Hint.READY)
         own = Counter((r.flow, r.version) for r, id in zip(runs, ids, strict=True) if r.flow in lineage and r.id == id)
         for (flow, version), count in own.items():
             await self._session.fetch("meter_runs", flow, version, count)
@@ -104,17 +104,14 @@ class Starter:
             self._announced.add((run.flow, run.version))
         return run
 
-    async def _insert(self, batches: list[str], connection: Any) -> list[str]:
-        session = self._session
-        if connection is not None:
-            try:
-                return [id for batch in batches for id in await _create_on(connection, session.workspace, batch)]
-            except Exception as error:
-                raise translate(error, session.database.url) from None
+    async def _insert(self, batches: list[str], joined: Joined | None) -> list[str]:
+        database, workspace = self._session.database, self._session.workspace
+        if joined:
+            return list(await joined.write(database, "create_batches", workspace, batches))
         if len(batches) == 1:
-            return await session.database.value("create_runs", session.workspace, batches[0])  # type: ignore[no-any-return]
-        async with session.database.connection() as own, own.transaction():
-            return [id for batch in batches for id in await _create_on(own, session.workspace, batch)]
+            return await database.value("create_runs", workspace, batches[0])  # type: ignore[no-any-return]
+        async with database.connection() as own, own.transaction():
+            return [id for batch in batches for id in await own.fetchval(query("create_runs"), workspace, batch)]
 
 
 def _options(start: Start) -> dict[str, Any]:
@@ -143,20 +140,3 @@ def _batches(runs: Iterable[NewRun]) -> Iterable[str]:
             batch, size = [], 0
     if batch:
         yield to_jsonb(batch)
-
-
-async def _create_on(connection: Any, workspace: str, batch: str) -> list[str]:
-    """On a connection of asyncpg's, or of psycopg's in either manner."""
-    if hasattr(connection, "fetchval"):
-        return await connection.fetchval(query("create_runs"), workspace, batch)  # type: ignore[no-any-return]
-    if not hasattr(connection, "cursor"):
-        raise InvalidInput(f"connection must be one of asyncpg's or psycopg's, got {type(connection).__name__}.")
-    cursor = connection.cursor()
-    await _settled(cursor.execute(re.sub(r"\$\d", "%s", query("create_runs")), (workspace, batch)))
-    row = await _settled(cursor.fetchone())
-    await _settled(cursor.close())
-    return list(next(iter(row.values() if isinstance(row, Mapping) else row)))
-
-
-async def _settled(result: Any) -> Any:
-    return await result if inspect.isawaitable(result) else result

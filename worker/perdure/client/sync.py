@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import asyncio
 import functools
-import threading
 from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
-from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
+from perdure.client import joining
 from perdure.client.client import Client
 from perdure.client.run import Run
 from perdure.client.starting import Start
-from perdure.model.errors import Unavailable
+from perdure.client.threads import CallingThread, LoopThread
 from perdure.model.units import Duration
 
 if TYPE_CHECKING:
@@ -23,21 +21,12 @@ R = TypeVar("R")
 
 
 class _Mirror:
-    def __init__(self, target: Any, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(self, target: Any, thread: LoopThread) -> None:
         self._target = target
-        self._loop = loop
+        self._thread = thread
 
     def _wait(self, work: Coroutine[Any, Any, R]) -> R:
-        if self._loop.is_closed():
-            work.close()
-            raise Unavailable("The client is closed.")
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
-        try:
-            return future.result()
-        except CancelledError:
-            raise Unavailable("The client was closed.") from None
-        finally:
-            future.cancel()  # after Ctrl-C
+        return self._thread.wait(work, CallingThread())
 
 
 def _blocking(method: Callable[Concatenate[Any, P], Coroutine[Any, Any, R]]) -> Callable[Concatenate[Any, P], R]:
@@ -53,7 +42,7 @@ def _giving_a_run(
 ) -> Callable[Concatenate[Any, P], SyncRun[Any]]:
     @functools.wraps(method)
     def call(self: _Mirror, /, *args: P.args, **kwargs: P.kwargs) -> SyncRun[Any]:
-        return SyncRun(_blocking(method)(self, *args, **kwargs), self._loop)
+        return SyncRun(_blocking(method)(self, *args, **kwargs), self._thread)
 
     return call
 
@@ -90,19 +79,12 @@ class SyncRun(_Mirror, Generic[R]):
 
 
 class SyncClient(_Mirror):
-    """`Client`, blocking. Threads may share one; make it after a fork, not before."""
+    """`Client`, blocking. It starts nothing until it is used, and threads and forked processes may share one."""
 
     _target: Client
 
     def __init__(self, dsn: str | None = None, *, workspace: str | None = None) -> None:
-        super().__init__(Client(dsn, workspace=workspace), asyncio.new_event_loop())
-        self._thread = threading.Thread(target=self._serve, name="SyncClient", daemon=True)
-        self._thread.start()
-
-    def _serve(self) -> None:
-        # Leaving the runner cancels what other threads still wait for.
-        with asyncio.Runner(loop_factory=lambda: self._loop):
-            self._loop.run_forever()
+        super().__init__(Client(dsn, workspace=workspace), LoopThread())
 
     def __enter__(self) -> Self:
         try:
@@ -116,10 +98,7 @@ class SyncClient(_Mirror):
         self.close()
 
     def close(self) -> None:
-        if not self._loop.is_closed():
-            self._wait(self._target.close())
-            self._loop.call_soon_threadsafe(self._loop.stop)
-            self._thread.join()
+        self._thread.close(self._target.close)
 
     def start(
         self,
@@ -137,11 +116,13 @@ class SyncClient(_Mirror):
         return self.start_many([start], connection=connection)[0]
 
     def start_many(self, starts: Iterable[FlowCall[Any] | Start], *, connection: Any = None) -> list[SyncRun[Any]]:
-        runs = self._wait(self._target.start_many(list(starts), connection=connection))
-        return [SyncRun(run, self._loop) for run in runs]
+        caller = CallingThread()
+        joined = joining.from_thread(connection, caller)
+        runs = self._thread.wait(self._target._start_many(list(starts), joined), caller)
+        return [SyncRun(run, self._thread) for run in runs]
 
     def run(self, run_id: str) -> SyncRun[Any]:
-        return SyncRun(self._target.run(run_id), self._loop)
+        return SyncRun(self._target.run(run_id), self._thread)
 
     find = _giving_a_run(Client.find)
     runs = _blocking(Client.runs)

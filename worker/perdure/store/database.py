@@ -26,13 +26,22 @@ def redacted(url: str) -> str:
     return re.sub(r"(password=)[^&\s]*", r"\1***", re.sub(r"(://[^:/@]*:).*@", r"\1***@", url))
 
 
+def _state(error: BaseException) -> str:
+    return getattr(error, "sqlstate", None) or getattr(error, "pgcode", None) or ""  # the second is psycopg2's
+
+
+def verdict(error: BaseException) -> PerdureError | None:
+    """What one of Perdure's SQL functions raised, if this is a driver's error for that."""
+    kind = _OWN_STATES.get(_state(error))
+    return kind(str(error).splitlines()[0]) if kind else None
+
+
 def translate(error: BaseException, url: str) -> BaseException:
     """The error as a PerdureError, where it is the database's verdict or its absence; otherwise unchanged."""
-    state = getattr(error, "sqlstate", None) or ""
-    if state in _OWN_STATES:
-        return _OWN_STATES[state](str(error).splitlines()[0])
+    if found := verdict(error):
+        return found
     broken = isinstance(error, OSError | asyncpg.InterfaceError | asyncpg.InternalClientError)
-    if state.startswith(_PASSING_STATES) or (broken and not isinstance(error, ValueError)):
+    if _state(error).startswith(_PASSING_STATES) or (broken and not isinstance(error, ValueError)):
         return _unavailable(error, url)
     return error
 
