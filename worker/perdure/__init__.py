@@ -36,6 +36,7 @@ if TYPE_CHECKING:
         Unavailable,
     )
     from perdure.model.mail import Decision
+    from perdure.model.registry import register
     from perdure.model.runs import RunInfo, RunSummary, Status, StepInfo, WaitInfo
     from perdure.model.secrets import Secret
 
@@ -59,6 +60,7 @@ _HOMES = {
     "model.connections": "OAuth2",
     "model.errors": "ErrorInfo InvalidInput NotFound PerdureError Refused RunCancelled RunFailed StepError Unavailable",
     "model.mail": "Decision",
+    "model.registry": "register",
     "model.runs": "RunInfo RunSummary Status StepInfo WaitInfo",
     "model.secrets": "Secret",
 }
@@ -106,6 +108,7 @@ __all__ = [
     "race",
     "random",
     "receive",
+    "register",
     "secret",
     "sleep",
     "sleep_until",
