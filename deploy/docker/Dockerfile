@@ -4,7 +4,7 @@ FROM python:3.13-slim AS build
 WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./
 COPY worker worker
-RUN python -m venv /opt/venv && /opt/venv/bin/pip install --no-cache-dir ".[data,otel]"
+RUN python -m venv /opt/venv && /opt/venv/bin/pip install --no-cache-dir ".[data,otel,s3]"
 ARG APP=examples/order
 COPY ${APP} /app
 RUN if [ -f /app/requirements.txt ]; then /opt/venv/bin/pip install --no-cache-dir -r /app/requirements.txt; fi

@@ -1,6 +1,10 @@
 import asyncio
+import base64
 import errno
+import hashlib
+import importlib.metadata
 import os
+import re
 import stat
 import subprocess
 import sys
@@ -11,12 +15,21 @@ import pytest
 from perdure.model.errors import Damaged, InvalidInput, Unavailable
 from perdure.store.objects.folder import FolderStore
 from perdure.store.objects.s3 import S3Store
+from tests.support.waiting import until
+from tests.support.web import Answer, Web
 
 NAME = "0b9f6c1e-5a53-4d0c-9a57-3f1f2f6f8e11/3-ab12cd.log"
 
 
+@pytest.fixture(params=["aioboto3", "boto3"])
+def library(request, monkeypatch):
+    if request.param == "boto3":
+        monkeypatch.setitem(sys.modules, "aioboto3", None)  # as if it were not installed
+    return request.param
+
+
 @pytest.fixture
-async def open_s3(s3_url):
+async def open_s3(s3_url, library):
     stores = []
 
     def open_store(url=s3_url, **options):
@@ -28,11 +41,15 @@ async def open_s3(s3_url):
         await store.close()
 
 
-@pytest.fixture(params=["folder", "s3"])
-def store(request, tmp_path):
+@pytest.fixture(params=["folder", "aioboto3", "boto3"])
+async def store(request, tmp_path, monkeypatch):
     if request.param == "folder":
-        return FolderStore(f"file://{tmp_path}/my objects")
-    return request.getfixturevalue("open_s3")(request.getfixturevalue("s3_url") + "/my objects")
+        yield FolderStore(f"file://{tmp_path}/my objects")
+        return
+    if request.param == "boto3":
+        monkeypatch.setitem(sys.modules, "aioboto3", None)
+    yield (store := S3Store(request.getfixturevalue("s3_url") + "/my objects"))
+    await store.close()
 
 
 def operations(store):
@@ -217,3 +234,86 @@ async def test_s3_is_unavailable_during_an_outage_and_works_after_it(s3, open_s3
 async def test_an_s3_that_never_answers_is_given_up_on(s3, open_s3):
     with s3.unreachable(silent=True):
         await assert_all_unavailable(open_s3(patience=1), "Cannot")
+
+
+async def test_the_library_that_is_installed_is_the_one_used(open_s3, library, web):
+    web.on("/logs/name", b"")
+    await open_s3("s3://logs").put("name", b"log")
+    assert ("aiobotocore" in web.requests[0].headers["User-Agent"]) == (library == "aioboto3")
+
+
+async def test_an_aioboto3_that_boto3_has_outgrown_is_passed_over(open_s3, web, monkeypatch):
+    monkeypatch.setattr(importlib.metadata, "version", lambda name: "1.1000.0")
+    web.on("/logs/name", b"")
+    await open_s3("s3://logs").put("name", b"log")
+    assert "aiobotocore" not in web.requests[0].headers["User-Agent"]
+
+
+@pytest.mark.parametrize("checksums", [None, "when_supported"])
+async def test_a_file_goes_up_in_parts_and_comes_down_in_chunks(open_s3, tmp_path, monkeypatch, checksums):
+    if checksums:
+        monkeypatch.setenv("AWS_REQUEST_CHECKSUM_CALCULATION", checksums)
+    store = open_s3()
+    (tmp_path / "file").write_bytes(data := os.urandom(9_000_000))
+    await store.upload(NAME, tmp_path / "file")
+    assert b"".join([chunk async for chunk in store.stream(NAME)]) == data
+    assert [found.name async for found in store.list("")] == [NAME]
+
+
+async def test_a_bucket_with_object_lock_can_be_written(s3, open_s3):
+    store = open_s3(s3.locked_url())
+    await store.check()
+    await store.put(NAME, b"log")
+    assert await store.get(NAME) == b"log"
+
+
+@pytest.fixture
+def web(s3_url, monkeypatch):
+    """In the S3 server's place, to show what is sent. That server does not insist on a checksum as AWS does."""
+    with Web() as web:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", web.url)
+        yield web
+
+
+def checksums_of(asked):
+    return {name.lower(): value for name, value in asked.headers.items() if re.search("(?i)md5|z-checksum-", name)}
+
+
+async def test_every_write_has_the_checksum_that_object_lock_needs_and_no_other(open_s3, web, tmp_path):
+    begun = b"<InitiateMultipartUploadResult><UploadId>1</UploadId></InitiateMultipartUploadResult>"
+    web.on("/logs/name", Answer(begun, headers={"ETag": '"tag"'}))
+    (tmp_path / "file").write_bytes(bytes(9_000_000))
+    store = open_s3("s3://logs")
+    await store.put("name", b"log")
+    await store.upload("name", tmp_path / "file")
+
+    writes = [asked for asked in web.requests if asked.method == "PUT"]
+    assert len(writes) == 3
+    for asked in writes:
+        assert checksums_of(asked) == {"content-md5": base64.b64encode(hashlib.md5(asked.body).digest()).decode()}
+
+
+@pytest.mark.parametrize("where", ["variable", "profile"])
+async def test_the_users_choice_of_checksums_stands(open_s3, web, monkeypatch, tmp_path, where):
+    if where == "variable":
+        monkeypatch.setenv("AWS_REQUEST_CHECKSUM_CALCULATION", "WHEN_SUPPORTED")
+    else:
+        (tmp_path / "config").write_text("[default]\nrequest_checksum_calculation = when_supported\n")
+        monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    web.on("/logs/name", b"")
+    await open_s3("s3://logs").put("name", b"log")
+    assert list(checksums_of(web.requests[0])) == ["x-amz-checksum-crc32"]
+
+
+async def test_a_write_that_was_cancelled_is_not_tried_again(open_s3, web):
+    cancelled = threading.Event()
+    web.on("/logs/name", lambda _: cancelled.wait() and Answer(status=503))
+    store = open_s3("s3://logs")
+    writing = asyncio.create_task(store.put("name", b"log"))
+    await until(lambda: web.requests)
+    writing.cancel()
+    await asyncio.wait([writing])
+    cancelled.set()
+    await store.close()
+    await until(lambda: not any(thread.name.startswith("perdure-s3") for thread in threading.enumerate()))
+    assert len(web.requests) == 1

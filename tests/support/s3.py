@@ -59,6 +59,15 @@ class S3Server:
         """A store that nothing has been written to."""
         return f"s3://{BUCKET}/{secrets.token_hex(8)}"
 
+    def locked_url(self):
+        """A new bucket that keeps each version of an object for a day."""
+        bucket, rule = f"locked-{secrets.token_hex(8)}", {"DefaultRetention": {"Mode": "COMPLIANCE", "Days": 1}}
+        self._client.create_bucket(Bucket=bucket, ObjectLockEnabledForBucket=True)
+        self._client.put_object_lock_configuration(
+            Bucket=bucket, ObjectLockConfiguration={"ObjectLockEnabled": "Enabled", "Rule": rule}
+        )
+        return f"s3://{bucket}"
+
     def names(self, url):
         """The names of the objects in a store."""
         prefix = url.removeprefix(f"s3://{BUCKET}/") + "/"

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import os
 from collections.abc import Collection
+from contextlib import aclosing
 from pathlib import Path
+
+import watchfiles
 
 from perdure.daemon.lifetime import first_of, started
 from perdure.daemon.logging import log
 from perdure.daemon.settings import Settings
 from perdure.model.errors import AppError
 
-_EVERY = 0.25
+_LOOK_ANYWAY_MS = 2000
 
 Stamps = dict[str, tuple[int, int] | None]
 
 
 async def serve_and_reload(settings: Settings, stop: asyncio.Event) -> None:
+    logging.getLogger("watchfiles").setLevel(logging.WARNING)
     files = {os.path.abspath(app) for app in settings.apps if app.endswith(".py")}
     while not stop.is_set():
         # Read before the import, so that an edit made during it is not missed.
@@ -35,8 +40,21 @@ async def serve_and_reload(settings: Settings, stop: asyncio.Event) -> None:
 
 
 async def _change(known: Stamps) -> None:
-    while _stamps(known) == known:
-        await asyncio.sleep(_EVERY)
+    """Returns once a file differs from its stamp."""
+    changes = watchfiles.awatch(
+        # Folders, since an editor may save by replacing the file.
+        *filter(os.path.isdir, {os.path.dirname(os.path.realpath(file)) for file in known}),
+        recursive=False,
+        watch_filter=lambda _, path: path.endswith(".py") or path in known,
+        ignore_permission_denied=True,
+        # No event tells of an edit made before the watch began, or on some shared volumes.
+        rust_timeout=_LOOK_ANYWAY_MS,
+        yield_on_timeout=True,
+    )
+    async with aclosing(changes):
+        async for _ in changes:
+            if _stamps(known) != known:
+                break
     log.info("the app changed; reloading")
 
 

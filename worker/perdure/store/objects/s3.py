@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-import importlib
+import base64
+import hashlib
 import re
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -13,6 +14,7 @@ from urllib.parse import quote, unquote
 
 from perdure.model.errors import InvalidInput, PerdureError, Unavailable
 from perdure.store.objects.base import PAGE, Listed, checked_name, checked_prefix, missing, round_trip
+from perdure.store.objects.s3_clients import s3_client
 
 _URL = re.compile(r"(?i:s3)://(?P<bucket>[\w.-]{3,255})(?:/(?P<prefix>[^?#]*))?", re.ASCII)
 _ATTEMPTS = 3
@@ -37,7 +39,7 @@ class S3Store:
 
     async def put(self, name: str, data: bytes) -> None:
         async with self._request(f"write {name} to", size=len(data)) as client:
-            await client.put_object(**self._address(name), Body=data)
+            await client.put_object(**self._address(name), **await _body(client, data))
 
     async def get(self, name: str) -> bytes:
         answer = await self._open_object(name)
@@ -68,7 +70,9 @@ class S3Store:
             with path.open("rb") as file:
                 while data := file.read(max(_PART, size // _MOST_PARTS + 1)):
                     async with self._request(action, size=len(data)) as client:
-                        sent = await client.upload_part(**upload, PartNumber=len(parts) + 1, Body=data)
+                        sent = await client.upload_part(
+                            **upload, PartNumber=len(parts) + 1, **await _body(client, data)
+                        )
                     parts.append({"PartNumber": len(parts) + 1, "ETag": sent["ETag"]})
             async with self._request(action, size=_PART) as client:
                 await client.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
@@ -141,25 +145,22 @@ class S3Store:
     async def _open(self) -> Any:
         async with self._opening:
             if self._client is None:
-                # The import takes a third of a second, too long to hold up the event loop.
-                aioboto3 = await asyncio.to_thread(importlib.import_module, "aioboto3")
-                from aiobotocore.config import AioConfig
-                from botocore.exceptions import NoCredentialsError
-
-                session = aioboto3.Session()
-                # A client made without keys would never look for them again.
-                if await session.get_credentials() is None:
-                    raise NoCredentialsError
-                config = AioConfig(
+                client = await s3_client(
                     connect_timeout=self._patience / _ATTEMPTS / 2,
                     read_timeout=self._patience / _ATTEMPTS,
                     retries={"mode": "standard", "total_max_attempts": _ATTEMPTS},
                     max_pool_connections=_CONNECTIONS,
-                    request_checksum_calculation="when_required",
-                    response_checksum_validation="when_required",
                 )
-                self._client = await self._opened.enter_async_context(session.client("s3", config=config))
+                self._client = await self._opened.enter_async_context(client)
             return self._client
+
+
+async def _body(client: Any, data: bytes) -> dict[str, Any]:
+    """A bucket with Object Lock takes no write without a checksum, and MD5 is the one that every store knows."""
+    if client.meta.config.request_checksum_calculation == "when_supported":
+        return {"Body": data}  # the client adds its own, and some stores refuse two
+    digest = (await asyncio.to_thread(hashlib.md5, data, usedforsecurity=False)).digest()
+    return {"Body": data, "ContentMD5": base64.b64encode(digest).decode()}
 
 
 def _parse(url: str) -> tuple[str, str]:
