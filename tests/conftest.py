@@ -32,6 +32,14 @@ def pytest_configure(config):
         os.environ[name] = ",".join(filter(None, [os.environ.get(name), "127.0.0.1"]))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """For `make test-fast` to leave them out."""
+    for item in items:
+        if {"postgres", "own_postgres", "s3"} & set(item.fixturenames):
+            item.add_marker("server")
+
+
 @pytest.fixture(scope="session")
 def postgres(tmp_path_factory):
     if url := os.environ.get("PERDURE_TEST_DATABASE_URL"):
