@@ -16,17 +16,22 @@ from tests.support.waiting import PATIENCE
 
 
 @contextmanager
-def tls_postgres(folder):
-    """Its URL, with no options, and the file of the authority that signed its certificate for 127.0.0.1."""
+def tls_postgres(folder, hba=""):
+    """Its URL, with no options, and the file of the authority that signed its certificate for 127.0.0.1.
+
+    `hba` is lines for the top of its pg_hba.conf. It trusts clients' certificates from the same authority, whose key
+    is beside that file.
+    """
     installed = [path.parent for path in Path("/usr/lib/postgresql").glob("*/bin/initdb")]
     if not installed:
         pytest.skip("needs a Postgres with TLS in /usr/lib/postgresql: apt-get install postgresql")
     programs, port, account, authority = max(installed), free_port(), Account(), trustme.CA()
     folder.mkdir()
     authority.cert_pem.write_to_path(folder / "authority.pem")
-    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(folder / "server.pem")
+    authority.private_key_pem.write_to_path(folder / "authority.key")
+    authority.issue_cert("127.0.0.1", "db.test").private_key_and_cert_chain_pem.write_to_path(folder / "server.pem")
     (folder / "server.pem").chmod(0o600)
-    (folder / "hba").write_text("hostssl all all 127.0.0.1/32 scram-sha-256\n")
+    (folder / "hba").write_text(f"{hba}\nhostssl all all 127.0.0.1/32 scram-sha-256\n")
     (folder / "password").write_text(password := secrets.token_hex(16))
     with ExitStack() as opened:
         descriptor, path = account.hand_over(folder, opened)
@@ -35,6 +40,7 @@ def tls_postgres(folder):
         subprocess.run([*initdb, "--auth=scram-sha-256"], check=True, **options)
         flags = ["-h127.0.0.1", f"-p{port}", "--unix_socket_directories=", f"--hba_file={path}/hba", "--ssl=on"]
         flags += [f"--ssl_cert_file={path}/server.pem", f"--ssl_key_file={path}/server.pem"]
+        flags += [f"--ssl_ca_file={path}/authority.pem"]
         process = subprocess.Popen([programs / "postgres", "-D", f"{path}/data", *flags], **options)
     try:
         deadline = time.monotonic() + PATIENCE

@@ -49,6 +49,8 @@ async def examine(url: str, storage: str) -> list[Finding]:
                 found += [finding async for finding in _work(database)]
         except Unavailable as error:
             found.append(Finding("error", "database", str(error), "Check the URL, and that Postgres is up."))
+        except SchemaMismatch as error:  # its encoding
+            found.append(Finding("error", "database", str(error)))
     return found
 
 

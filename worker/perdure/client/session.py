@@ -40,6 +40,8 @@ class Session:
     """Making one opens nothing, so a module may make a client when it is imported."""
 
     def __init__(self, url: str | None, workspace: str | None, *, connections: int = 4) -> None:
+        if hasattr(url, "render_as_string"):  # SQLAlchemy's, whose str() has stars for a password
+            url = url.render_as_string(hide_password=False)  # type: ignore[union-attr]
         self._pools = Pools(partial(Pool, url or os.environ.get("PERDURE_DATABASE_URL"), connections))
         self._lent = False
         self._named = check_name(workspace, "A workspace") if workspace else None

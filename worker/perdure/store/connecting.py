@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import socket
+import ssl
+import time
 from contextlib import suppress
-from itertools import cycle
 from typing import Any
-from urllib.parse import parse_qsl, urlencode, urlsplit
 
 import asyncpg
 
-TIMEOUT = 5.0  # for each host
+from perdure.model.errors import InvalidInput
+from perdure.store import tls
+from perdure.store.options import Host, Options
+
+TIMEOUT = 5.0  # for each host, unless the URL has connect_timeout
 FAILURES = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
 
 # Each end gives up on a peer that has vanished after about 25 s, where the system's default is two hours.
@@ -25,8 +29,12 @@ SELECT set_config('tcp_keepalives_idle', '10', false), set_config('tcp_keepalive
 WHERE pg_backend_pid() = {pid:d}
 """
 
-_last_good: dict[str, str] = {}  # by URL, the host that answered
-_behind_pooler: set[str] = set()
+# Asking a server for TLS that it lacks costs a connection, so with sslmode=prefer it is asked only this often.
+_ASK_AGAIN_AFTER = 60.0
+
+_last_good: dict[str, Host] = {}  # by URL, the host that answered
+_behind_pooler: set[tuple[str, Host]] = set()
+_without_tls_until: dict[Host, float] = {}
 
 
 class Pooled(asyncpg.Connection):
@@ -39,11 +47,11 @@ def is_pooled(connection: Any) -> bool:
 
 async def open_connection(url: str, settings: dict[str, str]) -> Any:
     """asyncpg has one timeout for all hosts, which the first uses up if it is silent. So they are tried here."""
-    hosts = sorted(_one_for_each_host(url), key=lambda host: host != _last_good.get(url))
+    options = Options(url)
     errors = []
-    for host in hosts:
+    for host in sorted(options.hosts, key=lambda host: host != _last_good.get(url)):
         try:
-            connection = await _open(host, settings)
+            connection = await _open(url, options, host, settings)
         except FAILURES as error:
             errors.append(error)
         else:
@@ -53,36 +61,81 @@ async def open_connection(url: str, settings: dict[str, str]) -> Any:
     raise min(errors, key=lambda error: isinstance(error, asyncpg.TargetServerAttributeNotMatched))
 
 
-def _one_for_each_host(url: str) -> list[str]:
-    parts = urlsplit(url.replace("[", "%5B").replace("]", "%5D"))  # it would take several IPv6 addresses for one
-    user, at, hosts = parts.netloc.rpartition("@")
-    hosts = hosts.replace("%5B", "[").replace("%5D", "]")
-    options = {"target_session_attrs": "read-write", **dict(parse_qsl(parts.query))}
-    if "," in hosts:
-        places = [(host, options) for host in hosts.split(",")]
-    elif not hosts and "," in options.get("host", ""):
-        pairs = zip(options.pop("host").split(","), cycle(options.pop("port", "").split(",")))
-        places = [("", options | {"host": host} | ({"port": port} if port else {})) for host, port in pairs]
-    else:
-        return [url]
-    return [f"{parts.scheme}://{user}{at}{host}{parts.path}?{urlencode(query)}" for host, query in places]
-
-
-async def _open(url: str, settings: dict[str, str]) -> Any:
-    pooled = url in _behind_pooler
-    options: dict[str, Any] = {"connection_class": Pooled, "statement_cache_size": 0} if pooled else {}
-    connection = await asyncpg.connect(url, timeout=TIMEOUT, server_settings=settings, **options)
+async def _open(url: str, options: Options, host: Host, settings: dict[str, str]) -> Any:
+    pooled = (url, host) in _behind_pooler
+    arguments = _arguments(options, host, settings)
+    if pooled:
+        arguments |= {"connection_class": Pooled, "statement_cache_size": 0}
+    connection = await _negotiate(options, host, arguments)
     try:
         _keep_alive(connection)
         greeting = _GREETING.format(pid=connection.get_server_pid())
-        if pooled or await connection.execute(greeting, timeout=TIMEOUT) == "SELECT 1":
+        if pooled or await connection.execute(greeting, timeout=arguments["timeout"]) == "SELECT 1":
             return connection
     except BaseException:
         connection.terminate()
         raise
     connection.terminate()
-    _behind_pooler.add(url)
-    return await _open(url, settings)
+    _behind_pooler.add((url, host))
+    return await _open(url, options, host, settings)
+
+
+def _arguments(options: Options, host: Host, settings: dict[str, str]) -> dict[str, Any]:
+    return {
+        "host": host.address or host.name or None,
+        "port": host.port,
+        "database": options.get("dbname"),
+        "timeout": options.timeout or TIMEOUT,
+        "server_settings": options.server_settings | settings,
+        "target_session_attrs": options.get("target_session_attrs") or ("read-write" if options.hosts[1:] else "any"),
+        "direct_tls": False,
+        **{name: options.get(name) for name in ("user", "password", "passfile", "krbsrvname", "gsslib")},
+    }
+
+
+async def _negotiate(options: Options, host: Host, arguments: dict[str, Any]) -> Any:
+    """With TLS or without, as `sslmode` says. A Unix socket has none."""
+    if options.binds_channel:
+        return await _bound(options, host, arguments)
+    if options.sslmode == "disable" or (host.address or host.name).startswith("/"):
+        return await asyncpg.connect(ssl=False, **arguments)
+    if options.sslmode not in ("allow", "prefer"):
+        arguments = arguments | {"direct_tls": options.get("sslnegotiation") == "direct"}
+        return await asyncpg.connect(ssl=tls.context_for(options, host.name), **arguments)
+
+    plain_first = options.sslmode == "allow" or time.monotonic() < _without_tls_until.get(host, 0)
+    refusals = []
+    for encrypted in (False, True) if plain_first else (True, False):
+        try:
+            return await asyncpg.connect(ssl=encrypted and tls.context_for(options, host.name), **arguments)
+        except (asyncpg.InvalidPasswordError, ssl.SSLCertVerificationError):
+            raise
+        except (asyncpg.InvalidAuthorizationSpecificationError, ssl.SSLError, ConnectionResetError) as error:
+            refusals.append(error)
+        except ConnectionError as error:
+            if "rejected SSL upgrade" not in str(error):  # asyncpg has no class for it
+                raise
+            _without_tls_until[host] = time.monotonic() + _ASK_AGAIN_AFTER
+    raise refusals[0]
+
+
+async def _bound(options: Options, host: Host, arguments: dict[str, Any]) -> Any:
+    from perdure.store.channel_binding import Binding, NotBound
+
+    if not (password := options.get("password")) or (host.address or host.name or "/").startswith("/"):
+        raise InvalidInput(
+            "channel_binding=require needs a host on the network, and a password in the URL or PGPASSWORD."
+        )
+    binding: Any = Binding(password)
+    arguments = arguments | {"password": "", "loop": binding}
+    try:
+        connection = await asyncpg.connect(ssl=tls.context_for(options, host.name), **arguments)
+    except FAILURES as error:
+        raise binding.failure or error from None
+    if not binding.proved:
+        connection.terminate()
+        raise NotBound("this version of asyncpg does not let Perdure bind it")
+    return connection
 
 
 def _keep_alive(connection: Any) -> None:

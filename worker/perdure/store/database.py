@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import asyncio
-import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
 
 import asyncpg
 
-from perdure.model.errors import InvalidInput, NotFound, PerdureError, Refused, Unavailable
+from perdure.model.errors import InvalidInput, NotFound, PerdureError, Refused, SchemaMismatch, Unavailable
 from perdure.store.connecting import FAILURES, TIMEOUT, is_pooled, open_connection
 from perdure.store.queries import query
+from perdure.store.urls import redacted as redacted
 
 Connection = Any  # asyncpg's, which is generic only in its stubs
 Row = Any
@@ -20,10 +20,6 @@ Row = Any
 _OWN_STATES: dict[str, type[PerdureError]] = {"PD001": NotFound, "PD002": Refused, "PD003": InvalidInput}
 # Lost connection, read-only or timed-out transaction, deadlock, no resources, a lock's timeout, shutdown, I/O.
 _PASSING_STATES = ("08", "25006", "25P03", "25P04", "40", "53", "55P03", "57", "58")
-
-
-def redacted(url: str) -> str:
-    return re.sub(r"(password=)[^&\s]*", r"\1***", re.sub(r"(://[^:/@]*:).*@", r"\1***@", url))
 
 
 def _state(error: BaseException) -> str:
@@ -52,19 +48,22 @@ def _unavailable(error: BaseException, url: str) -> Unavailable:
 
 
 async def connect(url: str, name: str, **settings: str) -> Connection:
-    if not url.startswith(("postgres://", "postgresql://")):
-        raise InvalidInput(f"The database URL must be like postgresql://user@host/name, got {redacted(url)!r}.")
     try:
         return await open_connection(url, {"application_name": f"perdure {name}", **settings})
-    except OSError as error:  # first, since a certificate that is refused is a ValueError too
-        raise _unavailable(error, url) from error
-    except (ValueError, IndexError):
-        # The cause may quote a piece of the password.
-        raise InvalidInput(
-            f"The database URL {redacted(url)} cannot be read. Percent-encode special characters in it."
-        ) from None
     except FAILURES as error:
         raise _unavailable(error, url) from error
+    except UnicodeError:
+        raise InvalidInput(f"The database URL {redacted(url)!a} has a name that cannot be sent or looked up.") from None
+
+
+def _check_encoding(connection: Connection, url: str) -> None:
+    """SQL_ASCII passes, since it stores whatever bytes it is given."""
+    encoding = getattr(connection.get_settings(), "server_encoding", "UTF8")
+    if encoding not in ("UTF8", "SQL_ASCII"):
+        raise SchemaMismatch(
+            f"The database at {redacted(url)} has the encoding {encoding}, which cannot hold all text. Perdure needs "
+            "UTF8: make a database with `createdb --encoding=UTF8 --template=template0`, and restore a pg_dump into it."
+        )
 
 
 class Database:
@@ -119,6 +118,7 @@ class Database:
                 return connection
         connection = await connect(self.url, self._name)
         try:
+            _check_encoding(connection, self.url)
             if not is_pooled(connection):
                 await connection.execute(query("prepare_session"), timeout=TIMEOUT)
             elif role := await connection.fetchval(query("role_with_other_isolation"), timeout=TIMEOUT):
