@@ -146,7 +146,7 @@ def test_a_refusal_that_is_caught_does_not_cost_the_transaction_its_other_writes
     "connect",
     [
         psycopg.connect,
-        lambda url: psycopg.connect(url, row_factory=psycopg.rows.dict_row, cursor_factory=psycopg.ClientCursor),
+        lambda url: psycopg.connect(url, row_factory=psycopg.rows.scalar_row, cursor_factory=psycopg.ClientCursor),
         psycopg2.connect,
         lambda url: psycopg2.connect(url, cursor_factory=psycopg2.extras.RealDictCursor),
     ],
@@ -208,6 +208,19 @@ async def test_tasks_that_start_one_key_on_blocking_connections_all_finish_with_
     async with perdure.Client(url) as client:
         assert len(set(await asyncio.gather(order(), order(), order()))) == 1
     assert len(kept()) == 4
+
+
+def test_a_serialization_failure_is_the_librarys_own_error_so_that_a_retry_loop_sees_it(url, client, kept):
+    engine = sqlalchemy.create_engine(
+        through("psycopg", url), poolclass=sqlalchemy.NullPool, isolation_level="REPEATABLE READ"
+    )
+    with orm.Session(engine) as session:
+        session.execute(sqlalchemy.text("SELECT FROM orders"))
+        first = client.start(ship("A"), key="one")
+        with pytest.raises(sqlalchemy.exc.OperationalError, match="could not serialize"):
+            client.start(ship("A"), key="one", connection=session)
+        session.rollback()
+        assert client.start(ship("A"), key="one", connection=session).id == first.id
 
 
 def test_a_scoped_session_is_the_calling_threads(url, client, kept):

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import closing
 from typing import Any
 
-from perdure.client.joining.joined import Joined, RunBlocking, in_transaction, with_percent_signs
+from perdure.client.joining.joined import Joined, RunBlocking, in_transaction, is_from, with_percent_signs
 from perdure.store.database import translate
 
 
@@ -23,7 +23,7 @@ def join(connection: Any, run: RunBlocking) -> Joined | None:
 
 def value_on(connection: Any, statement: str, arguments: tuple[Any, ...]) -> Any:
     """Through a blocking DB-API cursor."""
-    with closing(connection.cursor()) as cursor:
+    with closing(_plain(connection.cursor())) as cursor:
         cursor.execute(with_percent_signs(statement), arguments)
         return _only(cursor.fetchone()) if _has_value(statement) else None
 
@@ -32,11 +32,18 @@ def _has_value(statement: str) -> bool:
     return "SELECT" in statement  # in a pipeline, the cursor does not know yet
 
 
+def _plain(cursor: Any) -> Any:
+    """Psycopg's rows may be of any class that the application chose."""
+    if is_from(cursor, "psycopg"):
+        from psycopg.rows import tuple_row
+
+        cursor.row_factory = tuple_row
+    return cursor
+
+
 def _only(row: Any) -> Any:
-    """Whichever of the usual row factories the connection has."""
-    if isinstance(row, Mapping):
-        return next(iter(row.values()))
-    return row[0]
+    """Psycopg2's may be dicts."""
+    return next(iter(row.values())) if isinstance(row, Mapping) else row[0]
 
 
 class _Driver(Joined):
@@ -59,7 +66,7 @@ class Asyncpg(_Driver):
 
 class _AsyncPsycopg(_Driver):
     async def value(self, statement: str, *arguments: Any) -> Any:
-        async with self._connection.cursor() as cursor:
+        async with _plain(self._connection.cursor()) as cursor:
             await cursor.execute(with_percent_signs(statement), arguments)
             return _only(await cursor.fetchone()) if _has_value(statement) else None
 

@@ -22,7 +22,7 @@ _not_sqlalchemys: WeakSet[Any] = WeakSet()
 
 
 def join(given: Any, run: RunBlocking) -> Joined | None:
-    if is_from(given, "asyncpg"):
+    if is_from(given, "asyncpg") and hasattr(given, "fetchval"):
         return _Borrowed(given) if "sqlalchemy.dialects.postgresql.asyncpg" in sys.modules else None
     if not is_from(given, "sqlalchemy"):
         return None
