@@ -1,4 +1,4 @@
-"""The unit is valid, and the daemon keeps its side of `Type=notify`."""
+"""The unit starts under a real systemd, and the daemon keeps its side of `Type=notify`."""
 
 import os
 import re
@@ -6,14 +6,16 @@ import shlex
 import socket
 import sys
 from collections import defaultdict
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import pytest
 
 from perdure.model import units
-from tests.deploy.support import DEPLOY, check_settings, tool
+from tests.deploy.support import DEPLOY, ORDER, check_settings, tool
 from tests.support.cluster import ROOT
-from tests.support.waiting import until
+from tests.support.replication import Node
+from tests.support.systemd import private_systemd
+from tests.support.waiting import PATIENCE, until
 
 UNIT = DEPLOY / "systemd" / "perdure@.service"
 APP = ROOT / "tests" / "operations" / "apps" / "watched.py"
@@ -52,6 +54,7 @@ async def test_the_units_command_serves_runs_as_an_ordinary_user_and_tells_syste
     for name, value in assignments(UNIT.read_text().replace("%i", "9464")):
         unit[name].append(value)
     env = dict(assignments("\n".join([*unit["Environment"], (UNIT.parent / "perdure.env").read_text()])))
+    assert env.pop("HOME") == f"/var/lib/{unit['StateDirectory'][0]}"
     check_settings(env, memory=unit["MemoryMax"][0], stop_within=units.seconds(unit["TimeoutStopSec"][0]))
     assert (unit["Type"], unit["KillMode"], unit["OOMPolicy"]) == (["notify"], ["mixed"], ["continue"])
 
@@ -66,6 +69,24 @@ async def test_the_units_command_serves_runs_as_an_ordinary_user_and_tells_syste
         await until(lambda: "STOPPING=1" in manager.heard())
         assert await worker.exit_code() == 0
         assert manager.heard()[0] == "READY=1"
+
+
+async def test_installed_as_the_readme_says_it_serves_under_a_real_systemd_and_stops_cleanly(make_cluster, tmp_path):
+    with private_systemd() as systemd, closing(Node(tmp_path / "postgres")) as node:
+        cluster = make_cluster(node.start().create_database())
+        systemd.let_reach(node.port)
+        start = systemd.install("examples/order", PERDURE_DATABASE_URL=cluster.url)
+        # As with a unit of one's own, which may leave the home where ProtectHome hides it.
+        systemd.shell("echo HOME=/home/perdure > /etc/perdure/9465.env")
+        systemd.shell(start)
+
+        assert len(await cluster.client.workers()) == 2
+        assert await (await cluster.client.start("checkout", ORDER)).result(PATIENCE) == "shipped as TRACK-A-17"
+        for unit in ("perdure@9464", "perdure@9465"):
+            assert (systemd.show(unit, "SubState"), systemd.show(unit, "NRestarts")) == ("running", "0")
+            systemd.shell(f"systemctl stop {unit}")
+            assert systemd.show(unit, "Result") == "success"
+        assert await cluster.client.workers() == []
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ from contextlib import suppress
 
 
 class Relay:
-    def __init__(self, target_port):
+    def __init__(self, target_port, listener=None):
         self._target = ("127.0.0.1", target_port)
-        self._listener = socket.create_server(("127.0.0.1", 0))
+        self._listener = listener or socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self._state = "open"
         self._links = set()
