@@ -26,7 +26,7 @@ class Results:
 
     async def wait(self, run_id: str) -> Row:
         """The run's row of `finished_runs`. It rides out a database restart."""
-        if not self._tasks:
+        if all(task.done() for task in self._tasks):  # none yet, or the application has cancelled every task
             listening = listen(self._database.url, {Hint.ENDED: self._on_hint})
             self._tasks = [asyncio.create_task(listening), asyncio.create_task(self._watch())]
         waiter = asyncio.get_running_loop().create_future()

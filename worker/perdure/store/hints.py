@@ -14,7 +14,7 @@ from perdure.store.database import Connection, Database
 # NOTIFY takes a lock that all commits with one share, so a sender leaves this long between two.
 _SPACING = 0.002
 _PATIENCE = 0.025
-_REPEAT_AFTER = (0.01, 0.04, 0.15)
+_REPEAT_AFTER = (0.01, 0.03, 0.1)
 _PING_EVERY = 15.0
 # No notification comes through a pooler, so there every hint is taken as given this often.
 _POOLED_EVERY = 0.1
@@ -37,7 +37,7 @@ class Hinter:
         self._database = database
         self._due: set[Hint] = set()
         self._task: asyncio.Task[None] | None = None
-        self._repeats: list[asyncio.TimerHandle] = []
+        self._repeating: asyncio.Task[None] | None = None
 
     def send(self, *hints: Hint, patient: bool = False) -> None:
         """A `patient` hint waits for others to join it: a busy sender would otherwise keep its listeners busy too."""
@@ -47,17 +47,21 @@ class Hinter:
 
     def repeat(self, hint: Hint) -> None:
         """Sends it a few more times, for a write in someone else's transaction, whose commit we do not see."""
-        loop = asyncio.get_running_loop()
-        for timer in self._repeats:
-            timer.cancel()
-        self._repeats = [loop.call_later(delay, self.send, hint) for delay in _REPEAT_AFTER]
+        if self._repeating:
+            self._repeating.cancel()
+        self._repeating = asyncio.create_task(self._repeat(hint))
+
+    async def _repeat(self, hint: Hint) -> None:
+        for pause in _REPEAT_AFTER:
+            await asyncio.sleep(pause)
+            self.send(hint)
 
     def delivered(self, outcomes: Iterable[str | None]) -> None:
         self.send(*(hint for outcome in outcomes for hint in _AFTER_DELIVERY.get(outcome or "", ())))
 
     async def flush(self) -> None:
-        for timer in self._repeats:
-            timer.cancel()
+        if self._repeating:
+            self._repeating.cancel()
         if self._task:
             await asyncio.wait([self._task], timeout=2)
             self._task.cancel()
