@@ -1,4 +1,6 @@
-"""What an installation is tried on. It imports nothing but Perdure."""
+"""What an installation is tried on. It imports no other package."""
+
+from uuid import UUID
 
 from perdure import data, flow, step
 
@@ -15,6 +17,8 @@ async def large() -> int:
 
 @flow
 async def tabular() -> list[dict]:
+    ids = [{"id": UUID(int=7)}]
+    assert await (await data.Table.from_rows(ids)).to_rows() == ids
     sales = await data.sql("SELECT range % 2 AS shop, range AS cents, DATE '2030-01-01' AS day FROM range(10)")
     query = "SELECT shop, sum(cents)::int AS cents, max(day) AS day FROM sales GROUP BY shop ORDER BY shop"
     return await (await data.sql(query, tables={"sales": sales})).to_rows()
