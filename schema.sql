@@ -2321,6 +2321,18 @@ END $$;
 CREATE OR REPLACE FUNCTION perdure.connection_lock(p_workspace text, p_name text) RETURNS bigint LANGUAGE sql IMMUTABLE
 RETURN hashtextextended(p_name, hashtextextended(p_workspace, 0));
 
+-- Whether a request that brings the client credentials p_oauth leaves the connection as it is. It replaces client
+-- credentials with other settings, but never an API key or a person's grant that still works.
+CREATE OR REPLACE FUNCTION perdure.connection_stays(p_workspace text, p_name text, p_oauth jsonb)
+RETURNS bool LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN EXISTS (
+        SELECT FROM perdure.connections
+        WHERE workspace = p_workspace AND name = p_name AND problem IS NULL
+            AND (oauth = p_oauth OR oauth @> '{"authorize_url": null}' IS NOT TRUE)
+    );
+END $$;
+
 -- Stores the result of an OAuth refresh, however late it comes, unless the connection was provided again meanwhile.
 CREATE OR REPLACE FUNCTION perdure.finish_refresh(
     p_workspace text, p_name text, p_refresh uuid, p_sealed bytea, p_fresh_for float8, p_rotates bool
@@ -2337,13 +2349,23 @@ BEGIN
 END $$;
 
 -- When a run asks for a connection that is already usable, this answers at once, and no wait is opened.
+-- Client credentials, which have no authorize_url, need no person. A request that brings them makes the connection,
+-- which is empty until a step needs a token.
 CREATE OR REPLACE FUNCTION perdure.request_connection() RETURNS trigger LANGUAGE plpgsql AS $$
 DECLARE
+    wanted text := NEW.schema ->> 'connection';
+    provider jsonb := NEW.schema -> 'oauth';
     known record;
 BEGIN
-    PERFORM pg_advisory_xact_lock_shared(perdure.connection_lock(NEW.workspace, NEW.schema ->> 'connection'));
-    SELECT oauth, problem INTO known FROM perdure.connections
-    WHERE workspace = NEW.workspace AND name = NEW.schema ->> 'connection';
+    IF provider @> '{"authorize_url": null}' AND NOT perdure.connection_stays(NEW.workspace, wanted, provider) THEN
+        -- Looked at again under the lock, or the second of two runs would throw away the token of the first.
+        PERFORM pg_advisory_xact_lock(perdure.connection_lock(NEW.workspace, wanted));
+        IF NOT perdure.connection_stays(NEW.workspace, wanted, provider) THEN
+            PERFORM perdure.connect(NEW.workspace, wanted, '', provider, NULL, 'run ' || NEW.run_id, NULL);
+        END IF;
+    END IF;
+    PERFORM pg_advisory_xact_lock_shared(perdure.connection_lock(NEW.workspace, wanted));
+    SELECT oauth, problem INTO known FROM perdure.connections WHERE workspace = NEW.workspace AND name = wanted;
     IF FOUND AND known.problem IS NULL THEN
         INSERT INTO perdure.inbox (address, topic, payload) VALUES (NEW.address, NEW.topic, '');
         RETURN NULL;
@@ -2595,8 +2617,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (16, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 1,
-    "digest": "c5cbf03214b98af5",
+    "revision": 2,
+    "digest": "43eaddcbc8bddc26",
     "sources": {
         "add_table": "6f60f8847790b55d",
         "admit": "eeece763139d68e1",
@@ -2617,6 +2639,7 @@ UPDATE perdure.migrations SET functions = '{
         "code_flow": "7939a8ea75f8468e",
         "connect": "ba5e1fc3b72502b5",
         "connection_lock": "8c15df93c339bd66",
+        "connection_stays": "1e1a6c3f8c535836",
         "create_relative": "365a5a5c9b44d62a",
         "create_replay": "24136e198994befc",
         "create_runs": "2a43b5340d1ee692",
@@ -2665,7 +2688,7 @@ UPDATE perdure.migrations SET functions = '{
         "read_mail": "20686e330bb3a7aa",
         "record": "065e83de0696213a",
         "refusal": "332c8d76dcdae327",
-        "request_connection": "3dbd1ba6a43dd0e4",
+        "request_connection": "39f5dc309fadea2a",
         "resume": "1feebc8f14eb7cbc",
         "retain": "ac38942e9db874eb",
         "run_summaries": "a49071a15818ac8e",

@@ -17,7 +17,7 @@ import pytest
 from ruamel.yaml import YAML
 
 from perdure.cli import cli
-from perdure.daemon.tokens import _REFRESH_LEASE
+from perdure.client.oauth_refresh import _REFRESH_LEASE
 from perdure.model import units
 from tests.support.accounts import ordinary_user
 from tests.support.cluster import ROOT, Worker

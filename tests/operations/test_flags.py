@@ -19,6 +19,7 @@ async def test_denied_ranges_reach_the_executors(cluster):
     [
         (["--deny", "10.0.0.0/33"], {}, "A denied range must be like"),
         ([], {"PERDURE_DENY": "10.0.0.0/8, intranet"}, "'intranet'"),
+        ([], {"PERDURE_HTTP_PROXY": "socks5://127.0.0.1:1080"}, "PERDURE_HTTP_PROXY must be like"),
         (["--retention", "0"], {}, "To keep runs for ever"),
     ],
 )

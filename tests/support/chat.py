@@ -68,7 +68,35 @@ class Chat:
         except (AssertionError, KeyError) as error:
             return Answer({"error": {"message": repr(error), "type": "invalid_request_error"}}, 400)
         answers = self._turns[_turn_of(asked.json)]
-        return answers.pop(0) if len(answers) > 1 else answers[0]
+        answer = answers.pop(0) if len(answers) > 1 else answers[0]
+        return events(*chunks(answer, asked.json)) if asked.json.get("stream") and isinstance(answer, dict) else answer
+
+
+def chunks(completion, request):
+    """A completion as it is streamed: text and arguments in pieces of three characters, and the usage last."""
+
+    def pieces(text):
+        return re.findall(".{1,3}", text or "", re.DOTALL)
+
+    (choice,) = completion["choices"]
+    message = choice["message"]
+    deltas = [{"role": "assistant", "content": "" if message["content"] else None}]
+    deltas += [{field: piece} for field in ("reasoning", "content", "refusal") for piece in pieces(message.get(field))]
+    for index, call in enumerate(message.get("tool_calls", ())):
+        deltas.append({"tool_calls": [call | {"index": index, "function": call["function"] | {"arguments": ""}}]})
+        arguments = pieces(call["function"]["arguments"])
+        deltas += [{"tool_calls": [{"index": index, "function": {"arguments": piece}}]} for piece in arguments]
+    choices = [{"index": 0, "delta": delta, "finish_reason": None} for delta in deltas]
+    choices.append({"index": 0, "delta": {}, "finish_reason": choice["finish_reason"]})
+    empty = completion | {"object": "chat.completion.chunk", "choices": [], "usage": None}
+    usage = [empty | {"usage": completion["usage"]}] if request.get("stream_options", {}).get("include_usage") else []
+    return [*(empty | {"choices": [one]} for one in choices), *usage, "[DONE]"]
+
+
+def events(*values):
+    lines = (value if isinstance(value, str) else json.dumps(value, ensure_ascii=False) for value in values)
+    body = ": keep-alive\n\n" + "".join(f"data: {line}\r\n\r\n" for line in lines)
+    return Answer(body.encode(), headers={"Content-Type": "text/event-stream"})
 
 
 def _turn_of(request):

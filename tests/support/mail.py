@@ -1,11 +1,14 @@
-"""Making mails, sending them over SMTP, and a real IMAP server (pymap) on loopback."""
+"""Making mails, sending them over SMTP, a real IMAP server (pymap), and a stand-in for a very large one."""
 
 import asyncio
+import base64
+import re
 import smtplib
 import ssl
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
+from datetime import UTC, date, datetime
 from email.message import EmailMessage
 from email.policy import SMTP
 
@@ -96,3 +99,76 @@ class ImapServer:
         self.add(*messages, folder="Rebuilt")
         self._client.delete_folder("Orders")
         self._client.rename_folder("Rebuilt", "Orders")
+
+
+class LargeMailbox:
+    """An IMAP server whose mails are made when they are fetched, so that it can hold any number.
+
+    `mails` maps a UID to its subject, whether it is read, and when it arrived. With `accepts`, a function of an access
+    token, it takes only XOAUTH2, and refuses as Gmail does: with a challenge that needs an empty answer.
+    """
+
+    def __init__(self, mails, accepts=None):
+        self.mails, self.accepts, self.validity = mails, accepts, 1
+        self.fetched, self.searches = set(), 0
+
+    async def __aenter__(self):
+        self._server = await asyncio.start_server(self._serve, "127.0.0.1", 0)
+        self.url = f"imap://ada%40example.com@127.0.0.1:{self._server.sockets[0].getsockname()[1]}/INBOX"
+        return self
+
+    async def __aexit__(self, *_):
+        self._server.close()
+
+    def add(self, subject):
+        self.mails[max(self.mails, default=0) + 1] = subject, False, datetime.now(UTC)
+
+    async def _serve(self, reader, writer):
+        with closing(writer), suppress(ConnectionError):
+            writer.write(b"* OK [CAPABILITY IMAP4rev1 AUTH=XOAUTH2] Ready\r\n")
+            while line := (await reader.readline()).decode().strip():
+                tag, command, *words = line.split()
+                good = not (command == "LOGIN" and self.accepts)
+                if command == "AUTHENTICATE":
+                    good = await self._authenticate(reader, writer)
+                writer.write(
+                    self._answer(command, words)
+                    + f"{tag} {'OK' if good else 'NO [AUTHENTICATIONFAILED]'} .\r\n".encode()
+                )
+
+    async def _authenticate(self, reader, writer):
+        writer.write(b"+ \r\n")
+        offered = base64.b64decode(await reader.readline()).decode()
+        if self.accepts(re.fullmatch("user=ada@example.com\1auth=Bearer (.*)\1\1", offered)[1]):
+            return True
+        writer.write(b"+ " + base64.b64encode(b'{"status":"401"}') + b"\r\n")
+        assert await reader.readline() == b"\r\n"
+        return False
+
+    def _answer(self, command, words):
+        match command, words:
+            case "CAPABILITY", _:
+                return b"* CAPABILITY IMAP4rev1 AUTH=XOAUTH2\r\n"
+            case "EXAMINE", _:
+                numbers = len(self.mails), self.validity, max(self.mails, default=0) + 1
+                return b"* %d EXISTS\r\n* OK [UIDVALIDITY %d] .\r\n* OK [UIDNEXT %d] .\r\n" % numbers
+            case "UID", ["SEARCH", "UID", span, *criteria]:
+                self.searches += 1
+                first, last = map(int, span.split(":"))
+                since = datetime.strptime(criteria[1], "%d-%b-%Y").date() if "SINCE" in criteria else date.min
+                found = [
+                    uid
+                    for uid, (_, read, arrived) in self.mails.items()
+                    if first <= uid <= last and not (read and "UNSEEN" in criteria) and arrived.date() >= since
+                ]
+                return f"* SEARCH {' '.join(map(str, found))}\r\n".encode()
+            case "UID", ["FETCH", uids, *_]:
+                return b"".join(map(self._fetch, map(int, uids.split(","))))
+        return b""
+
+    def _fetch(self, uid):
+        self.fetched.add(uid)
+        subject, read, arrived = self.mails[uid]
+        data, flags = f"Subject: {subject}\r\n\r\nHello.", "\\Seen" * read
+        about = f'FLAGS ({flags}) INTERNALDATE "{arrived:%d-%b-%Y %H:%M:%S %z}" RFC822.SIZE {len(data)}'
+        return f"* {uid} FETCH (UID {uid} {about} BODY[]<0> {{{len(data)}}}\r\n{data})\r\n".encode()

@@ -1,5 +1,6 @@
-"""Declarations, bodies, feeds and mails, as people and programs really write them."""
+"""Declarations, bodies and feeds, as people and programs really write them."""
 
+# ruff: noqa: RUF001
 import gzip
 import json
 import subprocess
@@ -13,14 +14,13 @@ from hypothesis import strategies as st
 
 from perdure import InvalidInput
 from perdure.model import codec
+from perdure.model.errors import TooLarge
 from perdure.model.triggers import parse_trigger, stored_triggers, trigger_problems, trigger_schema
 from perdure.triggers import Email, Feed, Poll, Schedule, Webhook
 from perdure.triggers.bodies import read_body
 from perdure.triggers.feeds import read_feed
-from perdure.triggers.mails import read_mail
 from perdure.triggers.turn import mark
-from tests.support.mail import mail
-from tests.triggers.samples import MALFORMED_MAIL, entry, rss
+from tests.triggers.samples import entry, rss
 from tests.triggers.test_ticks import seeded
 from tests.triggers.test_webhooks import BODIES
 
@@ -77,6 +77,13 @@ def test_what_a_flow_declares_is_stored_as_json_and_read_back():
         ),
         ({"type": "schedule", "cron": "0 0 * * 1#2,3/2", "every": 0}, {("every",): "at least"}),
         ({"type": "schedule", "cron": "0 0 30 2 *"}, {("cron",): "bad day-of-month"}),
+        ({"type": "webhook", "auth": "stripe"}, {(): "needs secret"}),
+        ({"type": "webhook", "auth": "slack", "secret": "KEY", "header": "X"}, {("header",): "only with auth token"}),
+        ({"type": "webhook", "auth": "hmac", "secret": "KEY", "tolerance": 9}, {("tolerance",): "auth stripe"}),
+        ({"type": "webhook", "auth": "none", "dedupe_header": "X", "dedupe_field": "id"}, {("dedupe_field",): "both"}),
+        ({"type": "webhook", "auth": "none", "challenge_secret": "KEY"}, {("challenge_secret",): "with challenge"}),
+        ({"type": "email", "imap": "imaps://ada@host"}, {(): "or connection"}),
+        ({"type": "email", "imap": "imaps://ada@host", "secret": "A", "connection": "b"}, {("connection",): "both"}),
         ({"type": "poll"}, {(): "either url or function"}),
         ({"type": "rss", "url": "file:///etc/passwd"}, {("url",): "http://"}),
         ({"type": "email", "imap": "imaps://ada:hunter-2@host", "secret": "KEY"}, {("imap",): "holds a password"}),
@@ -124,7 +131,10 @@ def test_a_form_is_read_back(fields):
         (FORM, b"a=%E9", None, "a=%E9"),
         ("Application/Vnd.Api+JSON; charset=nonsense", b"7", 7, "7"),
         ("application/json", b'"\xe9"', None, None),
-        ("application/json", b"[" * 150 + b"]" * 150, None, "[" * 150 + "]" * 150),
+        (f"{FORM}; charset=ISO-8859-1", b"a=5+%80", {"a": "5 €"}, "a=5+%80"),
+        (f"{FORM}; charset=Shift_JIS", b"a=%83A%87%40", {"a": "ア①"}, "a=%83A%87%40"),
+        ("application/json; charset=gb2312", '"訂單"'.encode("gbk"), "訂單", '"訂單"'),
+        ("text/plain; charset=utf-8", "Größe ".encode() + b"\xff", None, "Größe \ufffd"),
         ("text/xml", b"<?xml version='1.0' encoding='cp1252'?>\x80", None, "<?xml version='1.0' encoding='cp1252'?>€"),
         ("text/plain", b"caf\xe9", None, "café"),
         ("multipart/form-data; boundary=x", b'--x\r\nContent-Disposition: form-data; name="a"\r\n\r\ncut', None, None),
@@ -193,37 +203,37 @@ def test_an_atom_entry_has_its_fields_and_marks_never_change():
     assert mark("guid", "urn:1").hex() == "18127fecfc892734d87050ad52d8edc6"
 
 
-def rich_mail():
-    message = mail("Größe", "Plain")
-    message["Date"] = "Fri, 02 Jan 2026 03:04:05 +0100"
-    message["Cc"] = '"Böll, H." <h@example.com>, k@example.com'
-    message.add_alternative("<p>Größe</p>", subtype="html", charset="iso-8859-1", cte="quoted-printable")
-    message.add_attachment("a,b\n", filename="Größe.csv")
-    message.add_attachment(mail("Forwarded", "Not this mail's text"))
-    message.set_boundary("outer")
-    message.get_payload(0).set_boundary("inner")
-    return bytes(message)
+@pytest.mark.parametrize(
+    ("declared", "served", "codec", "title"),
+    [
+        ("gb2312", "", "gbk", "訂單已收到，谢谢"),
+        ("windows-874", "", "cp874", "สวัสดี"),
+        ("", "text/xml; charset=Shift_JIS", "cp932", "注文①"),
+        ("iso-8859-1", "", "cp1252", "It’s 5 €"),
+        ("windows-1251", "text/xml; charset=utf-8", "cp1251", "Привет"),
+        ("utf-8", "", "cp1252", "Größe"),
+        ("utf-16", "text/xml; charset=utf-8", "utf-16", "Größe"),
+    ],
+)
+def test_a_feed_is_read_by_the_label_that_fits_it(declared, served, codec, title):
+    feed = f'<?xml version="1.0" encoding="{declared}"?>' * bool(declared) + rss(entry(title)).decode()
+    assert read_feed(feed.encode(codec), "https://example.com/feed", served)[0].value["title"] == title
 
 
-def test_a_mail_is_decoded_and_a_forwarded_one_is_an_attachment():
-    got = read_mail(rich_mail())
-    assert (got["subject"], got["text"], got["html"]) == ("Größe", "Plain\n", "<p>Größe</p>\n")
-    assert (got["cc"], got["date"]) == (["h@example.com", "k@example.com"], datetime(2026, 1, 2, 2, 4, 5, tzinfo=UTC))
-    assert [(one["filename"], one["content_type"]) for one in got["attachments"]] == [
-        ("Größe.csv", "text/plain"),
-        (None, "message/rfc822"),
-    ]
-    assert read_mail(got["attachments"][1]["data"])["subject"] == "Forwarded"
-    unlabelled = read_mail("Subject: Größe\r\nContent-Disposition: attachment; filename=ö.txt\r\n\r\nx".encode())
-    assert (unlabelled["subject"], unlabelled["attachments"][0]["filename"]) == ("Größe", "ö.txt")
-
-
-def test_a_mail_nested_past_all_reason_keeps_its_headers():
-    layers = b"".join(b"Content-Type: multipart/mixed; boundary=%d\r\n\r\n--%d\r\n" % (n, n) for n in range(2000))
-    assert read_mail(b"Subject: Deep\r\n" + layers)["subject"] == "Deep"
-
-
-@seeded
-@given(damaged([rich_mail(), MALFORMED_MAIL]))
-def test_any_mail_can_be_stored_with_its_bytes(raw):
-    assert codec.decode(codec.encode(read_mail(raw)))["raw"] == raw
+@pytest.mark.parametrize(
+    ("content_type", "raw", "limit"),
+    [
+        ("application/json", b"[" * 150 + b"]" * 150, "nested more than 100 deep"),
+        ("application/json", b"[" * 1_000_000, "nested more than 100 deep"),
+        (FORM, b"a=1&" * 1_000_000, "10,000 fields"),
+        (
+            "multipart/form-data; boundary=x",
+            b'--x\r\nContent-Disposition: form-data; name="a"\r\n\r\n1\r\n' * 10_001 + b"--x--\r\n",
+            "10,000 fields",
+        ),
+    ],
+    ids=["deep", "deeper", "form", "multipart"],
+)
+def test_a_body_past_a_limit_is_refused_by_its_name(content_type, raw, limit):
+    with pytest.raises(TooLarge, match=limit):
+        read_body(raw, content_type)

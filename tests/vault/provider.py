@@ -6,7 +6,7 @@ from types import SimpleNamespace
 from urllib.parse import unquote
 
 from aiohttp import web
-from oauthlib.oauth2 import RequestValidator, WebApplicationServer
+from oauthlib.oauth2 import RequestValidator, Server
 
 CLIENT_ID, CLIENT_SECRET = "perdure tests", "client:secret/with+signs"
 
@@ -58,9 +58,11 @@ class Records(RequestValidator):
         return self.rotates
 
     def save_bearer_token(self, token, request):
-        self.refresh = self.refresh - {request.refresh_token} | {token["refresh_token"]}
         self.access = {token["access_token"]}
-        self.issued += [token["access_token"], token["refresh_token"]]
+        self.issued.append(token["access_token"])
+        if "refresh_token" in token:
+            self.refresh = self.refresh - {request.refresh_token} | {token["refresh_token"]}
+            self.issued.append(token["refresh_token"])
 
     def _yes(self, *_, **__):
         return True
@@ -71,11 +73,11 @@ class Records(RequestValidator):
 class Provider:
     def __init__(self):
         self.records = Records()
-        self.refreshes = []  # every refresh token that was sent to it
+        self.refreshes = []  # every refresh token that was sent to it, and each form of client credentials
         self.answering = asyncio.Event()  # cleared, it does a refresh and holds the answer back
         self.answering.set()
         self.mishaps = []  # for the next refreshes: a status to answer with, or "drop" to lose the answer
-        self._server = WebApplicationServer(self.records, token_expires_in=3600)
+        self._server = Server(self.records, token_expires_in=3600)
 
     async def __aenter__(self):
         app = web.Application()
@@ -94,6 +96,7 @@ class Provider:
             "client_secret": "CLIENT_SECRET",
             "scopes": ["read", "write"],
         }
+        self.client_credentials = {key: value for key, value in self.oauth.items() if key != "authorize_url"}
         return self
 
     async def __aexit__(self, *_):
@@ -116,13 +119,13 @@ class Provider:
 
     async def _token(self, request):
         body, form, mishap = await request.text(), await request.post(), None
-        if form["grant_type"] == "refresh_token":
-            self.refreshes.append(form["refresh_token"])
+        if form["grant_type"] != "authorization_code":
+            self.refreshes.append(form.get("refresh_token") or dict(form))
             mishap = self.mishaps.pop(0) if self.mishaps else None
         if isinstance(mishap, int):
             return web.Response(status=mishap)
         headers, text, status = self._server.create_token_response(str(request.url), "POST", body, request.headers)
-        if form["grant_type"] == "refresh_token":
+        if form["grant_type"] != "authorization_code":
             await self.answering.wait()
         if mishap == "drop":
             request.transport.abort()

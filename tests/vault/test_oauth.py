@@ -187,6 +187,8 @@ async def test_a_revoked_grant_is_asked_for_again(team, provider):
         {"authorize_url": "javascript:alert(1)"},
         {"client_secret": "the value, by mistake"},
         {"params": {"state": "fixed"}},
+        {"authorize_url": None},
+        {"params": {"grant_type": "password"}, "authorize_url": None, "client_secret": "KEY"},
     ],
 )
 def test_settings_that_would_expose_a_credential_are_refused(given):

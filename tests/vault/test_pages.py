@@ -65,3 +65,17 @@ async def test_an_admin_provides_a_connection_and_manages_a_secret(team, page):
     await page.get_by_role("row", name="PEM").get_by_role("button", name="Delete…").click()
     await page.get_by_role("dialog").get_by_role("button", name="Delete").click()
     await expect(page.get_by_text("No stored secrets")).to_be_visible()
+
+
+async def test_an_admin_provides_client_credentials(team, page, provider):
+    await team.client.set_secret("CLIENT_SECRET", CLIENT_SECRET)
+    await page.goto(f"/#token={await team.token()}")
+    await page.get_by_role("link", name="Connections").click()
+    await page.get_by_role("button", name="New client credentials…").click()
+    given = ["crm", provider.oauth["token_url"], provider.oauth["client_id"], "CLIENT_SECRET", "read  write"]
+    for box, value in zip(await page.get_by_role("dialog").get_by_role("textbox").all(), given, strict=True):
+        await box.fill(value)
+    await page.get_by_role("button", name="Save").click()
+
+    await expect(page.get_by_role("row", name="crm")).to_contain_text("OAuth 2")
+    await team.finish("calls", url=provider.api)

@@ -56,3 +56,16 @@ async def test_a_token_that_one_process_knows_and_the_next_does_not_is_no_diverg
         await run.signal("go")
 
         assert run.status == "completed"
+
+
+async def test_client_credentials_wait_for_nobody_and_give_the_token_that_the_test_chose():
+    @flow
+    async def signs_in() -> tuple[bool, str]:
+        oauth = perdure.OAuth2(token_url="https://example.com/token", client_id="id", client_secret="KEY")
+        request = perdure.connection("crm", oauth=oauth)
+        return await request.missing(), await backwards(await request)
+
+    with Simulator() as simulator:
+        assert await simulator.run(signs_in()) == (False, "simulated-token-of-crm"[::-1])
+        await simulator.connect("crm", TOKEN)
+        assert await simulator.run(signs_in()) == (False, TOKEN[::-1])

@@ -56,3 +56,33 @@ async def fragile():
 @flow(trigger=Email())
 async def misfit(order_id):
     pass
+
+
+@flow(trigger=Webhook(auth="stripe", secret="SIGNING_SECRET"))
+async def stripe(trigger):
+    return trigger
+
+
+@flow(trigger=Webhook(auth="slack", secret="SIGNING_SECRET"))
+async def slack(trigger):
+    return trigger
+
+
+@flow(trigger=Webhook(auth="standard", secret="SIGNING_SECRET"))
+async def standard(trigger):
+    return trigger
+
+
+@flow(trigger=Webhook(auth="standard", secret="HOOK_SECRET"))
+async def misconfigured():
+    pass
+
+
+@flow(trigger=Webhook(auth="hmac", secret="SIGNING_SECRET", challenge="hub.challenge", challenge_secret="HOOK_SECRET"))
+async def whatsapp():
+    pass
+
+
+@flow(trigger=Webhook(auth="token", secret="HOOK_SECRET", challenge="challenge", dedupe_field="events.0.id"))
+async def board():
+    pass

@@ -10,6 +10,7 @@ import msgspec
 
 from perdure.actions.agent_tools import Toolbox
 from perdure.actions.chat import Conversation, Reply, Turn
+from perdure.engine.connections import Connection
 from perdure.engine.groups import group, override
 from perdure.engine.scope import flow_scope
 from perdure.engine.step import Step
@@ -28,8 +29,9 @@ async def agent(
     approve: Sequence[str] = (),
     approval_timeout: Duration | None = None,
     base_url: str | None = None,
-    api_key: str | Secret | None = None,
+    api_key: str | Secret | Connection | None = None,
     options: Mapping[str, Any] | None = None,
+    stream: bool = False,
     max_turns: int = 20,
     input_price: float = 0.0,
     output_price: float = 0.0,
@@ -42,7 +44,7 @@ async def agent(
 
     A call of a tool named in `approve` waits for a person. Prices are per million tokens. `options` are further
     fields of each request, such as `temperature`. `retries`, `backoff` and `timeout` are for each turn of the
-    model; a tool keeps its own.
+    model; a tool keeps its own. With `stream`, each answer is read piece by piece as the model writes it.
     """
     flow_scope("perdure.actions.agent")
     _check(prompt, model, options or {}, input_price, output_price)
@@ -55,6 +57,7 @@ async def agent(
         options=options or {},
         input_price=float(input_price),
         output_price=float(output_price),
+        stream=stream,
     )
     take_turn = conversation.turn.options(retries=retries, backoff=backoff, timeout=timeout)
     written = {"prompt": prompt, "model": model}

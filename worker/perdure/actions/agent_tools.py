@@ -6,12 +6,12 @@ import inspect
 import json
 import re
 from collections.abc import Collection, Sequence
-from contextlib import suppress
-from typing import Any, get_args
+from typing import Any
 
 import msgspec
 
 from perdure.actions.chat import Function
+from perdure.actions.tool_schemas import parameter_schema
 from perdure.engine.lines import log
 from perdure.engine.people import approval
 from perdure.engine.step import Step
@@ -19,8 +19,6 @@ from perdure.model import units
 from perdure.model.errors import InvalidInput, did_you_mean
 from perdure.model.inputs import Parameters
 from perdure.model.jsonio import to_text
-from perdure.model.objects import is_pydantic
-from perdure.model.schemas import Schema, schema_of
 from perdure.model.text import readable
 from perdure.model.units import Duration
 
@@ -49,7 +47,7 @@ class Tool:
         )
 
     def definition(self) -> dict[str, Any]:
-        properties = {name: _inlined(_schema(self.step.signature.annotation(name)), {}) for name in self._names}
+        properties = {name: parameter_schema(self.step.signature.annotation(name)) for name in self._names}
         function = {
             "name": self.step.name,
             "description": inspect.cleandoc(self.step.function.__doc__ or ""),
@@ -111,29 +109,3 @@ def _parse(arguments: Any) -> Any:
         return msgspec.json.decode(arguments.strip() or "{}")
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise InvalidInput(f"The arguments are not valid JSON: {error}.") from None
-
-
-def _schema(annotation: Any) -> Schema:
-    """`schema_of` gives only the names of a Pydantic model's fields, and a model needs their types."""
-    if _names_pydantic(annotation):
-        with suppress(Exception):
-            return msgspec.json.schema(annotation, schema_hook=lambda cls: cls.model_json_schema())  # type: ignore[attr-defined]
-    return schema_of(annotation)
-
-
-def _names_pydantic(annotation: Any) -> bool:
-    return is_pydantic(annotation) or any(map(_names_pydantic, get_args(annotation)))
-
-
-def _inlined(node: Any, definitions: dict[str, Schema]) -> Any:
-    """Without `$ref`, which would point nowhere inside a parameter. A type that holds itself ends in "anything"."""
-    if isinstance(node, list):
-        return [_inlined(member, definitions) for member in node]
-    if not isinstance(node, dict):
-        return node
-    members = dict(node)
-    known = definitions | members.pop("$defs", {})
-    if isinstance(members.get("$ref"), str):
-        target = known.pop(members.pop("$ref").rpartition("/")[2], {})
-        return _inlined(target | members, known)
-    return {key: _inlined(member, known) for key, member in members.items()}

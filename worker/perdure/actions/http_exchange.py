@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import os
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -14,7 +14,8 @@ from perdure.actions.anywhere import current_attempt
 from perdure.actions.http_request import Arguments, Request, describe, prepare
 from perdure.actions.http_response import Response, failure, to_value
 from perdure.actions.http_tokens import with_tokens
-from perdure.actions.network import DeniedAddress, open_session, read_capped
+from perdure.actions.network import DeniedAddress, cause_of, open_session, read_capped
+from perdure.actions.proxy import NO_PROXY, PROXY
 from perdure.engine.ambient import context
 from perdure.model import units
 from perdure.model.errors import InvalidInput, StepError, TooLarge
@@ -27,8 +28,11 @@ _MAX_BYTES = 16 * MIB
 _MAX_ERROR_BYTES = 1 * MIB
 _MAX_REDIRECTS = 10
 
-# By event loop and list of denied ranges, each with the generator that will close it.
-_sessions: dict[tuple[asyncio.AbstractEventLoop, str], tuple[aiohttp.ClientSession, object]] = {}
+# Given a response and a limit of bytes. Raises TooLarge past that.
+Reader = Callable[["aiohttp.ClientResponse", int], Awaitable[Response]]
+
+# By event loop and network settings, each with the generator that will close it.
+_sessions: dict[tuple[asyncio.AbstractEventLoop, object], tuple[aiohttp.ClientSession, object]] = {}
 
 
 @dataclass(frozen=True)
@@ -38,13 +42,22 @@ class Exchange:
 
 
 async def send(request: Arguments) -> Response:
-    return await with_tokens(request, _send)
+    return await send_and_read(request, read_whole)
 
 
-async def _send(request: Arguments) -> Response:
-    with refusing(request):
-        prepared = prepare(request)
-    return (await exchange(prepared, request)).response
+async def send_and_read(request: Arguments, read: Reader) -> Response:
+    """Like `send`, with another way to read a successful response."""
+
+    async def once(filled: Arguments) -> Response:
+        with refusing(filled):
+            prepared = prepare(filled)
+        return (await exchange(prepared, filled, read)).response
+
+    return await with_tokens(request, once)
+
+
+async def read_whole(response: aiohttp.ClientResponse, limit: int) -> Response:
+    return to_value(response, await read_capped(response, limit))
 
 
 @contextmanager
@@ -56,7 +69,7 @@ def refusing(arguments: Arguments, code: str = "INVALID_INPUT", problem: str = "
         raise StepError(f"{describe(arguments)} {problem}. {error}", code=code, retryable=False) from None
 
 
-async def exchange(request: Request, arguments: Arguments) -> Exchange:
+async def exchange(request: Request, arguments: Arguments, read: Reader = read_whole) -> Exchange:
     """Raises StepError unless the answer, after redirects, has a status below 400 or an allowed one."""
     import aiohttp
 
@@ -65,7 +78,7 @@ async def exchange(request: Request, arguments: Arguments) -> Exchange:
         request.headers.setdefault("idempotency-key", key)
     with refusing(arguments):
         try:
-            return await _follow(request, arguments)
+            return await _follow(request, arguments, read)
         except aiohttp.InvalidURL as error:
             raise InvalidInput(f"Its host {error.description or 'cannot be used'}.") from None
         except (aiohttp.ClientError, OSError) as error:
@@ -81,7 +94,7 @@ def _idempotency_key(what: str) -> str | None:
     return str(uuid5(UUID(context().idempotency_key), ascii(occurrence)))
 
 
-async def _follow(request: Request, arguments: Arguments) -> Exchange:
+async def _follow(request: Request, arguments: Arguments, read: Reader) -> Exchange:
     """aiohttp's own redirects would hand a header such as X-Api-Key to any origin."""
     limit = units.count(arguments.get("max_bytes", _MAX_BYTES), "max_bytes")
     allowed = set(arguments.get("allow_status", ()))
@@ -91,7 +104,7 @@ async def _follow(request: Request, arguments: Arguments) -> Exchange:
             if status >= 400 and status not in allowed:
                 raise failure(describe(arguments), await _read_error(response), response.reason)
             if status in allowed or status not in (301, 302, 303, 307, 308) or not location:
-                return Exchange(request, await _read(response, limit, arguments))
+                return Exchange(request, await _read(response, limit, arguments, read))
         if (status == 303 and request.method != "HEAD") or (status in (301, 302) and request.method == "POST"):
             request = request.as_get()
         with refusing(arguments, "BAD_REDIRECT", "got a redirect that cannot be followed"):
@@ -117,9 +130,9 @@ async def _open(request: Request) -> aiohttp.ClientResponse:
     )
 
 
-async def _read(response: aiohttp.ClientResponse, limit: int, arguments: Arguments) -> Response:
+async def _read(response: aiohttp.ClientResponse, limit: int, arguments: Arguments, read: Reader) -> Response:
     try:
-        return to_value(response, await read_capped(response, limit))
+        return await read(response, limit)
     except TooLarge as error:
         message = f"{describe(arguments)}: {error} Ask for less, or raise max_bytes."
         raise StepError(message, code=error.code, provider_status=response.status, retryable=False) from None
@@ -130,7 +143,7 @@ async def _read_error(response: aiohttp.ClientResponse) -> Response:
     import aiohttp
 
     with suppress(TooLarge, aiohttp.ClientError):
-        return to_value(response, await read_capped(response, _MAX_ERROR_BYTES))
+        return await read_whole(response, _MAX_ERROR_BYTES)
     return to_value(response, b"")
 
 
@@ -140,13 +153,12 @@ def _network_failure(what: str, error: Exception) -> StepError:
     if isinstance(error, aiohttp.ClientConnectorError) and isinstance(error.os_error, DeniedAddress):
         message = f"{what} was refused: {error.host} is in an address range that this worker denies."
         return StepError(message, code="ADDRESS_DENIED", retryable=False)
-    cause = error.message if isinstance(error, aiohttp.ClientResponseError) else str(error)
-    return StepError(f"{what} failed: {cause or type(error).__name__}", code="NETWORK_ERROR")
+    return StepError(f"{what} failed: {cause_of(error)}", code="NETWORK_ERROR")
 
 
 async def _session() -> aiohttp.ClientSession:
     """Runs may share one, since it keeps connections and nothing else."""
-    key = asyncio.get_running_loop(), os.environ.get("PERDURE_DENY", "")
+    key = asyncio.get_running_loop(), tuple(map(os.environ.get, ("PERDURE_DENY", PROXY, NO_PROXY)))
 
     async def lifetime() -> AsyncGenerator[aiohttp.ClientSession, None]:
         # A loop that shuts down closes its generators. It has no other hook.

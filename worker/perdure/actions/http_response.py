@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import TYPE_CHECKING, Any, TypedDict
 
+from perdure.actions import charsets
 from perdure.model.errors import StepError
 
 if TYPE_CHECKING:
@@ -35,10 +36,10 @@ def _body(data: bytes, content_type: str, charset: str | None) -> Any:
         return None
     if not charset and not _TEXT.fullmatch(content_type):
         return data
-    try:
-        text = data.decode(charset or json.detect_encoding(data)).removeprefix("\ufeff")
-    except (ValueError, LookupError):
+    label = charset or charsets.codec_of(charsets.xml_label(data)) or json.detect_encoding(data)
+    if (text := charsets.decode_exactly(data, label)) is None:
         return data
+    text = text.removeprefix("\ufeff")
     if _JSON.fullmatch(content_type):
         with suppress(ValueError, RecursionError):
             return json.loads(text)

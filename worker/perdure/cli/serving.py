@@ -58,10 +58,12 @@ def configure(
     deny: tuple[str, ...],
     **flags: Any,
 ) -> Settings:
+    from perdure.actions.proxy import configured_proxy
     from perdure.daemon import logging
     from perdure.daemon.settings import Settings
     from perdure.daemon.sidecar import listen_on
 
+    configured_proxy()  # a wrong setting is refused now, and not at the first request
     if deny:
         _pass_on_denied(",".join(deny))
     settings = Settings(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,7 +13,7 @@ from perdure.cli.terminal import ago, counted, report, show_table
 
 if TYPE_CHECKING:
     from perdure.client.client import Client
-    from perdure.model.connections import ConnectionInfo
+    from perdure.model.connections import ConnectionInfo, OAuth2
 
 _name = click.argument("name")
 
@@ -87,11 +87,30 @@ def rotate(database_url: str | None, as_json: bool) -> None:
 
 @client_command
 @_name
+@click.option("--token-url", metavar="URL", help="Use OAuth 2 client credentials, with this token endpoint.")
+@click.option("--client-id", metavar="ID", help="Your client's id at the provider.")
+@click.option("--client-secret", metavar="NAME", help="The name of the secret that holds the client's secret.")
+@click.option("--scope", "scopes", multiple=True, help="A scope to ask for. Repeat it for several.")
+@click.option("--param", "params", multiple=True, metavar="NAME=VALUE", help="A further field of the token request.")
+@click.option("--client-auth", type=click.Choice(["basic", "post"]), help="How to send the secret.  [default: basic]")
 @options.as_json
-async def connect(client: Client, name: str, as_json: bool) -> None:
-    """Provide an API key, read from standard input. Runs that wait for it go on."""
-    await client.connect(name, _read_value("API key"))
+async def connect(client: Client, name: str, as_json: bool, **oauth: Any) -> None:
+    """Provide an API key, read from standard input, or client credentials. Runs that wait for it go on."""
+    if given := {key: value for key, value in oauth.items() if value}:
+        await client.connect(name, oauth=_client_credentials(given))
+    else:
+        await client.connect(name, _read_value("API key"))
     report(as_json, {"name": name, "connected": True}, f"Connected {name}.")
+
+
+def _client_credentials(given: dict[str, Any]) -> OAuth2:
+    from perdure.model.connections import checked_oauth
+
+    if not given.keys() >= {"token_url", "client_id", "client_secret"}:
+        raise click.UsageError("Client credentials need --token-url, --client-id and --client-secret.")
+    if not all("=" in param for param in given.get("params", ())):
+        raise click.UsageError("--param takes NAME=VALUE, as in audience=https://api.example.com.")
+    return checked_oauth(given | {"params": dict(param.split("=", 1) for param in given.get("params", ()))})
 
 
 def _state(found: ConnectionInfo) -> str:

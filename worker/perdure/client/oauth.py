@@ -1,4 +1,4 @@
-"""The client's side of OAuth 2: the authorization code grant (RFC 6749) with PKCE (RFC 7636), and refreshing."""
+"""The client's side of OAuth 2: the authorization code with PKCE (RFC 7636), client credentials, and refreshing."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from urllib.parse import quote, urlencode, urlsplit
 
 import msgspec
 
-from perdure.actions.network import open_session, read_capped
+from perdure.actions.network import cause_of, open_session, read_capped
 from perdure.model.connections import OAuth2
 from perdure.model.errors import PerdureError, TooLarge
 from perdure.model.limits import MIB
@@ -69,7 +69,7 @@ def client_secret(provider: OAuth2, stored: Stored) -> str | None:
 
 def consent_url(provider: OAuth2, redirect_uri: str, state: str, verifier: str) -> str:
     query = {
-        **({"scope": " ".join(provider.scopes)} if provider.scopes else {}),
+        **_scope(provider),
         **provider.params,
         "response_type": "code",
         "client_id": provider.client_id,
@@ -78,7 +78,7 @@ def consent_url(provider: OAuth2, redirect_uri: str, state: str, verifier: str) 
         "code_challenge": base64.urlsafe_b64encode(hashlib.sha256(verifier.encode()).digest()).decode().rstrip("="),
         "code_challenge_method": "S256",
     }
-    url = urlsplit(provider.authorize_url)
+    url = urlsplit(provider.authorize_url or "")
     return url._replace(query="&".join(filter(None, [url.query, urlencode(query, quote_via=quote)]))).geturl()
 
 
@@ -89,6 +89,16 @@ async def redeem(provider: OAuth2, secret: str | None, code: str, redirect_uri: 
 
 async def refresh(provider: OAuth2, secret: str | None, token: str) -> Grant:
     return _grant(await _post(provider, secret, {"grant_type": "refresh_token", "refresh_token": token}), token)
+
+
+async def sign_in(provider: OAuth2, secret: str | None) -> Grant:
+    """The client-credentials grant. It spends nothing, so it can always be repeated."""
+    form = {**_scope(provider), **provider.params, "grant_type": "client_credentials"}
+    return _grant(await _post(provider, secret, form), None)
+
+
+def _scope(provider: OAuth2) -> dict[str, str]:
+    return {"scope": " ".join(provider.scopes)} if provider.scopes else {}
 
 
 async def _post(provider: OAuth2, secret: str | None, form: dict[str, str]) -> dict[str, Any]:
@@ -109,8 +119,13 @@ async def _post(provider: OAuth2, secret: str | None, form: dict[str, str]) -> d
             ) as response,
         ):
             status, body = response.status, await read_capped(response, MIB)
-    except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aiohttp.InvalidURL) as error:
-        raise Unreachable(f"Cannot reach {host}: {error}") from None
+    except (
+        aiohttp.ClientConnectorError,
+        aiohttp.ClientHttpProxyError,
+        aiohttp.ConnectionTimeoutError,
+        aiohttp.InvalidURL,
+    ) as error:
+        raise Unreachable(f"Cannot reach {host}: {cause_of(error)}") from None
     except (aiohttp.ClientError, OSError, TooLarge):
         raise InDoubt(f"The answer from {host} did not arrive.") from None
     return _answer(host, status, body)

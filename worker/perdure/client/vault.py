@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
-from perdure.model.connections import ConnectionInfo, OAuth2, SecretInfo, check_secret_name
+from perdure.model.connections import (
+    ConnectionInfo,
+    OAuth2,
+    SecretInfo,
+    check_secret_name,
+    checked_oauth,
+    needs_no_person,
+)
 from perdure.model.errors import InvalidInput, NotFound, Refused, TooLarge, did_you_mean
 from perdure.model.jsonio import to_jsonb
 from perdure.model.limits import MIB, format_size
@@ -47,9 +54,23 @@ class VaultMethods:
         """Those that were provided, and those that runs wait for."""
         return [ConnectionInfo(**row) for row in await self._session.fetch("list_connections")]
 
-    async def connect(self, name: str, api_key: str) -> None:
-        """Provides a connection, or replaces it, and wakes every run that waits for it."""
-        await provide(self._session, check_identifier(name, "A connection's name"), grant_of(api_key))
+    async def connect(self, name: str, api_key: str | None = None, *, oauth: OAuth2 | None = None) -> None:
+        """Provides a connection, or replaces it, and wakes every run that waits for it.
+
+        Give an API key, or as `oauth` the settings of the client-credentials grant. Those are first tried when a
+        worker needs a token.
+        """
+        check_identifier(name, "A connection's name")
+        if oauth is None:
+            await provide(self._session, name, grant_of(api_key))
+        elif api_key is not None:
+            raise InvalidInput("A connection takes api_key or oauth, not both.")
+        elif needs_no_person(provider := checked_oauth(oauth)):
+            await provide(self._session, name, None, provider)
+        else:
+            raise InvalidInput(
+                "With authorize_url a person must sign in, so ask for the connection in a flow and open its link."
+            )
 
     async def disconnect(self, name: str) -> None:
         """Forgets a connection. A step that needs it waits for it again."""
@@ -59,7 +80,7 @@ class VaultMethods:
             raise NotFound(f"There is no connection {name} in workspace {self._session.workspace}.{advice}")
 
 
-def _encoded(value: str, what: str) -> bytes:
+def _encoded(value: str | None, what: str) -> bytes:
     if not isinstance(value, str) or not value.strip():
         raise InvalidInput(f"{what} must be text that is not empty.")
     if storable(value) != value:
@@ -69,7 +90,7 @@ def _encoded(value: str, what: str) -> bytes:
     return data
 
 
-def grant_of(api_key: str) -> Grant:
+def grant_of(api_key: str | None) -> Grant:
     from perdure.client.oauth import Credentials, Grant
 
     key = _encoded(api_key, "An API key").decode().strip()
@@ -95,13 +116,13 @@ async def _sealed(session: Session, data: bytes, label: Label) -> bytes:
 
 
 async def provide(
-    session: Session, name: str, grant: Grant, provider: OAuth2 | None = None, *, link: str | None = None
+    session: Session, name: str, grant: Grant | None, provider: OAuth2 | None = None, *, link: str | None = None
 ) -> None:
-    """With a `link`, only while that is open."""
+    """Stores a connection; with a `link`, only while that is open. Client credentials come with no `grant`."""
     label = Label("connection", session.workspace, name)
-    sealed = await _sealed(session, msgspec.json.encode(grant.credentials), label)
+    sealed = await _sealed(session, msgspec.json.encode(grant.credentials), label) if grant else b""
     oauth, topic = to_jsonb(provider) if provider else None, link and answer_topic(link)
-    if not await session.value("connect", name, sealed, oauth, grant.fresh_for, session.actor, topic):
+    if not await session.value("connect", name, sealed, oauth, grant and grant.fresh_for, session.actor, topic):
         raise Refused(f'The request for the connection "{name}" has just been answered or closed.')
     await session.deliver()
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 import uvloop
 
+from perdure.client.oauth_refresh import Tokens
 from perdure.daemon.settings import Settings
-from perdure.daemon.tokens import Tokens
 from perdure.model.claims import Assignment
 from perdure.model.errors import NotFound, Refused
 from perdure.model.secrets import Stored

@@ -14,7 +14,7 @@ from perdure.engine.people import Pending, Question
 from perdure.engine.scope import FlowError, Scope, current, flow_scope, qualified
 from perdure.engine.step_request import default_title
 from perdure.model import codec, secrets
-from perdure.model.connections import OAuth2, checked_oauth
+from perdure.model.connections import OAuth2, checked_oauth, needs_no_person
 from perdure.model.effects import Consume, Effect, OpenWait
 from perdure.model.entries import Phase
 from perdure.model.errors import InvalidInput, StepError
@@ -60,7 +60,7 @@ class Connection(msgspec.Struct, frozen=True):
 
 
 class _Request(Question):
-    """The database answers it as it opens, if the connection is there."""
+    """The database answers it as it opens if the connection is there, and makes one of client credentials."""
 
     compares_input = False  # the key says which connection
 
@@ -69,6 +69,7 @@ class _Request(Question):
     ) -> None:
         super().__init__(scope, "connection", title, Any, timeout, name)
         self.wanted = wanted
+        self.needs_no_person = needs_no_person(oauth)
         self._schema = {"connection": wanted.name, "oauth": msgspec.to_builtins(oauth)}
         self.execution.requests[wanted.name] = self._title, self._schema
 
@@ -110,6 +111,8 @@ class PendingConnection(Pending[Connection]):
 
     async def missing(self) -> bool:
         """Whether someone has yet to provide it. The answer is logged."""
+        if self._question.needs_no_person:
+            return False
         return await _Lookup(flow_scope("missing"), self._question.wanted.name).perform()  # type: ignore[no-any-return]
 
 
@@ -127,6 +130,7 @@ def connection(
 ) -> PendingConnection:
     """The workspace's connection of this name. If there is none, awaiting it waits for one, or raises TimeoutError.
 
-    Whoever opens the link is asked for an API key, or with `oauth`, to sign in at the provider.
+    Whoever opens the link is asked for an API key, or with `oauth`, to sign in at the provider. With an `oauth`
+    that has no `authorize_url`, nobody is asked: the worker signs in with the client's own credentials.
     """
     return request(name, oauth, title, timeout, None)

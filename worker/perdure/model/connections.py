@@ -15,6 +15,7 @@ from perdure.model.errors import InvalidInput
 from perdure.model.limits import MAX_NAME
 
 _OWN_PARAMETERS = {"response_type", "client_id", "redirect_uri", "state", "code_challenge", "code_challenge_method"}
+_OWN_TOKEN_PARAMETERS = {"grant_type", "client_id", "client_secret"}
 
 
 def check_secret_name(name: object, what: str = "A secret's name") -> str:
@@ -36,23 +37,37 @@ def _check_endpoint(url: str, what: str) -> None:
 
 
 class OAuth2(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """An OAuth 2 provider, and your client there. `client_secret` is the name of a secret, not its value."""
+    """An OAuth 2 provider, and your client there. `client_secret` is the name of a secret, not its value.
 
-    authorize_url: str
+    With `authorize_url`, a person signs in and grants access. Without it, the client signs in as itself, by the
+    client-credentials grant.
+    """
+
+    authorize_url: str | None = None
     token_url: str
     client_id: str
     client_secret: str | None = None
     scopes: list[str] = []
-    params: dict[str, str] = {}  # more for authorize_url, such as {"access_type": "offline"}
+    params: dict[str, str] = {}  # more for the grant's first request, such as {"access_type": "offline"}
     client_auth: Literal["basic", "post"] = "basic"
 
     def __post_init__(self) -> None:
-        _check_endpoint(self.authorize_url, "authorize_url")
+        if self.authorize_url is not None:
+            _check_endpoint(self.authorize_url, "authorize_url")
+        elif self.client_secret is None:
+            raise InvalidInput(
+                "OAuth 2 needs authorize_url, where a person signs in, or client_secret, for client credentials."
+            )
         _check_endpoint(self.token_url, "token_url")
         if self.client_secret is not None:
             check_secret_name(self.client_secret, "client_secret")
-        if taken := _OWN_PARAMETERS.intersection(self.params):
+        if taken := (_OWN_PARAMETERS if self.authorize_url else _OWN_TOKEN_PARAMETERS).intersection(self.params):
             raise InvalidInput(f"params cannot hold {min(taken)}, which Perdure sets.")
+
+
+def needs_no_person(oauth: OAuth2 | None) -> bool:
+    """Whether these are the settings of the client-credentials grant."""
+    return oauth is not None and oauth.authorize_url is None
 
 
 def checked_oauth(given: object) -> OAuth2:

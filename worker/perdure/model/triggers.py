@@ -11,6 +11,7 @@ import msgspec
 
 from perdure.model import units
 from perdure.model.errors import InvalidInput, did_you_mean
+from perdure.model.text import check_identifier
 from perdure.model.units import Duration
 
 Fault = tuple[tuple[str, ...], str]  # the path of the key at fault, and a sentence
@@ -25,14 +26,18 @@ class Manual(_Trigger, frozen=True, tag="manual"):
 
 
 class Webhook(_Trigger, frozen=True, kw_only=True, tag="webhook"):
-    """A run for each POST to /hooks/{workspace}/{flow}. `secret` is a secret's name."""
+    """A run for each POST to /hooks/{workspace}/{flow}. `secret` and `challenge_secret` are names of secrets."""
 
-    auth: Literal["none", "token", "hmac"]
+    auth: Literal["none", "token", "hmac", "stripe", "slack", "standard"]
     secret: str | None = None
     header: str | None = None
     algorithm: Literal["sha1", "sha256", "sha512"] = "sha256"
     dedupe_header: str | None = None
     wait: Duration | None = None
+    tolerance: Duration = 300
+    dedupe_field: str | None = None
+    challenge: str | None = None
+    challenge_secret: str | None = None
 
 
 class Schedule(_Trigger, frozen=True, tag="schedule"):
@@ -59,6 +64,7 @@ class Poll(_Trigger, frozen=True, tag="poll"):
     secret: str | None = None
     header: str | None = None
     backfill: bool = True
+    connection: str | None = None
 
 
 class Feed(_Trigger, frozen=True, tag="rss"):
@@ -70,6 +76,7 @@ class Feed(_Trigger, frozen=True, tag="rss"):
     secret: str | None = None
     header: str | None = None
     backfill: bool = True
+    connection: str | None = None
 
 
 class Email(_Trigger, frozen=True, tag="email"):
@@ -81,6 +88,7 @@ class Email(_Trigger, frozen=True, tag="email"):
     every: Duration = 60
     timeout: Duration = 60
     backfill: bool = True
+    connection: str | None = None
 
 
 Trigger = Manual | Webhook | Schedule | Poll | Feed | Email
@@ -93,7 +101,7 @@ class TriggerInfo(msgspec.Struct, frozen=True, kw_only=True):
     version: int
     type: str
     source: str  # what it watches: a path, a cron line, a URL, a function, an address
-    reason: str | None  # why it stands still
+    reason: str | None  # why it is blocked
     next_at: datetime | None
     last_success_at: datetime | None
     last_run: str | None
@@ -119,6 +127,7 @@ _NICKNAMES = {
     "@yearly": "0 0 1 1 *",
     "@annually": "0 0 1 1 *",
 }
+_SCHEMES = ("stripe", "slack", "standard")  # signatures over a timestamp and the body
 _SHORTEST = 0.1
 _LONGEST_TEXT = 600  # what a trigger watches is part of an index's key
 
@@ -211,15 +220,20 @@ _DURATION = _Key(_duration, {"type": ["number", "string"], "description": "Secon
 _HEADER = _matching(r"[A-Za-z0-9_-]+", "the name of an HTTP header")
 _PATH = _matching(r"[^.]+(\.[^.]+)*", "a dotted path such as data.orders")
 # A value that may be a credential by mistake is not quoted back.
+_SECRET = _matching(r"[A-Za-z_][A-Za-z0-9_]*", "the name of a secret, not its value", quote=False)
 _KEYS = {
     "address": _matching(r"[^@\s/+]+@[^@\s]+", "an address such as orders@example.com, with no + or /"),
     "algorithm": _one_of("sha1", "sha256", "sha512"),
-    "auth": _one_of("none", "token", "hmac"),
+    "auth": _one_of("none", "token", "hmac", *_SCHEMES),
     "backfill": _Key(flag, {"type": "boolean", "description": "Whether what is there at the first look fires."}),
     "catch_up": _one_of("latest", "all", "none"),
+    "challenge": _matching(r"\S+", "the name of a query parameter or of a field, such as hub.challenge"),
+    "challenge_secret": _SECRET,
+    "connection": _refined(_matching(r".+", "the name of a connection"), check_identifier),
     "cron": _refined(_matching(r".+", 'a cron line such as "30 2 * * *"'), _cron),
     "cursor": _PATH,
     "cursor_param": _matching(r".+", "the name of a query parameter"),
+    "dedupe_field": _PATH,
     "dedupe_header": _HEADER,
     "every": _DURATION,
     "function": _matching(r".+", "the name of a step"),
@@ -228,9 +242,10 @@ _KEYS = {
     "imap": _refined(_matching(r"imaps?://[^/]+@.+", "like imaps://user@host/INBOX", quote=False), _url),
     "items": _PATH,
     "overlap": _one_of("allow", "skip", "wait"),
-    "secret": _matching(r"[A-Za-z_][A-Za-z0-9_]*", "the name of a secret, not its value", quote=False),
+    "secret": _SECRET,
     "timeout": _DURATION,
     "timezone": _refined(_matching(r".+", "a time zone such as America/New_York"), _zone),
+    "tolerance": _DURATION,
     "url": _refined(_matching(r"https?://\S+", "an http:// or https:// URL", quote=False), _url),
     "wait": _DURATION,
 }
@@ -250,33 +265,50 @@ def _conflicts(kind: str, given: Mapping[str, Any]) -> Iterator[Fault]:
         if condition and key not in given:
             yield (), sentence
 
+    def not_both(first: str, second: str) -> Iterator[Fault]:
+        if first in given and second in given:
+            yield (second,), f"Give {first} or {second}, not both."
+
+    signs_in = "secret" in given or "connection" in given
+    yield from not_both("secret", "connection")
     match kind:
         case "webhook":
             auth = given.get("auth")
-            yield from needs(True, "auth", "A webhook must say who may call it: auth is none, token or hmac.")
             yield from needs(
-                auth in ("token", "hmac"),
+                True,
+                "auth",
+                "A webhook must say who may call it: auth is none, token or hmac, or a sender's scheme: "
+                "stripe, slack or standard.",
+            )
+            yield from needs(
+                auth in ("token", "hmac", *_SCHEMES),
                 "secret",
                 f"auth {auth} needs secret, the name of a stored secret or a variable.",
             )
-            yield from only(auth != "none", "with auth token or hmac", "secret", "header")
-            yield from only(auth not in ("none", "token"), "with auth hmac", "algorithm")
+            yield from only(auth != "none", "with auth token or hmac, or a sender's scheme", "secret")
+            yield from only(auth not in ("none", *_SCHEMES), "with auth token or hmac", "header")
+            yield from only(auth not in ("none", "token", *_SCHEMES), "with auth hmac", "algorithm")
+            yield from only(auth not in ("none", "token", "hmac"), "with auth stripe, slack or standard", "tolerance")
+            yield from only("challenge" in given, "with challenge", "challenge_secret")
+            yield from not_both("dedupe_header", "dedupe_field")
         case "schedule":
             yield from one_of("cron", "every")
             yield from only("every" not in given, "with cron", "timezone")
         case "poll":
             yield from one_of("url", "function")
-            yield from only("function" not in given, "with url", "items", "cursor", "secret")
+            yield from only("function" not in given, "with url", "items", "cursor", "secret", "connection")
             yield from only("cursor" in given, "with cursor", "cursor_param")
-            yield from only("secret" in given, "with secret", "header")
+            yield from only(signs_in, "with secret or connection", "header")
         case "rss":
             yield from needs(True, "url", "An rss trigger needs url.")
-            yield from only("secret" in given, "with secret", "header")
+            yield from only(signs_in, "with secret or connection", "header")
         case "email":
             yield from needs(
-                "imap" in given, "secret", "imap needs secret, the name of the one that holds the password."
+                "imap" in given and not signs_in,
+                "secret",
+                "imap needs secret, the name of the one that holds the password, or connection, for OAuth 2.",
             )
-            yield from only("imap" in given, "with imap", "secret", "every", "timeout", "backfill")
+            yield from only("imap" in given, "with imap", "secret", "connection", "every", "timeout", "backfill")
             yield from only("imap" not in given, "without imap", "address")
 
 

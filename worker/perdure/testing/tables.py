@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, assert_never
 from msgspec.structs import replace
 
 from perdure.model import claims, codec, effects, failures
+from perdure.model.connections import ConnectionRequest, needs_no_person
 from perdure.model.entries import Entry, decode_entries, encode_entry
 from perdure.model.errors import ErrorInfo
 from perdure.model.jsonio import jsonable
@@ -106,6 +107,9 @@ class Tables:
             case effects.SaveState():
                 run.state = effect.state
             case effects.OpenWait() if _connection_of(effect) in self.connections:
+                self.post(run, effect.topic, b"")
+            case effects.OpenWait() if (name := _connection_of(effect)) and _needs_no_person(effect):
+                self.connect(name, f"simulated-token-of-{name}")
                 self.post(run, effect.topic, b"")
             case effects.OpenWait():
                 run.waits[effect.key] = effect, self._clock.now
@@ -228,6 +232,10 @@ class Tables:
 
 def _connection_of(wait: effects.OpenWait) -> str | None:
     return wait.schema["connection"] if wait.schema and wait.kind == "connection" else None
+
+
+def _needs_no_person(wait: effects.OpenWait) -> bool:
+    return needs_no_person(ConnectionRequest.of(wait.schema).oauth)
 
 
 def _contains(whole: Any, part: Any) -> bool:

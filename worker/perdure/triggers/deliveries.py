@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import hashlib
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -49,14 +48,14 @@ class Deliveries:
     async def mailboxes(self, workspace: str, address: str) -> list[Target]:
         return [Target.of(workspace, row) for row in await self.database.fetch("mail_triggers", workspace, address)]
 
-    async def fire(self, target: Target, parse: Callable[[], Payload], identity: bytes | None, *, quick: bool) -> str:
+    async def fire(self, target: Target, payload: Payload, identity: bytes | None, *, quick: bool) -> str:
         """Commits a run and returns its id. Deliveries to a flow with one `identity` share a run."""
         kind, key = target.spec["type"], None
         if identity is not None:
             key = f"{kind}:{hashlib.sha256(target.flow.name.encode() + b' ' + identity).hexdigest()[:32]}"
 
         def prepare() -> str:
-            return to_jsonb(new_run(target.flow, parse(), key))
+            return to_jsonb(new_run(target.flow, payload, key))
 
         run = prepare() if quick else await asyncio.to_thread(prepare)
         run_id: str = await self.database.value("fire_trigger", target.workspace, kind, target.source, run)
@@ -64,12 +63,14 @@ class Deliveries:
         return run_id
 
     async def failed(self, target: Target, error: Exception, *, counts: bool = True) -> None:
-        """Makes a refused delivery visible. It is no failure if a stranger caused it, or the flow's being off."""
+        """Reports a refused delivery. Pass `counts=False` for what any stranger can cause."""
         message = explain(error)
         log.warning("delivery refused", workspace=target.workspace, flow=target.flow.name, error=message)
         if not isinstance(error, Unavailable):
-            with suppress(Unavailable):
-                where = target.workspace, target.flow.name, target.spec["type"], target.source
-                await self.database.fetch(
-                    "fail_delivery", *where, message, int(counts and not isinstance(error, Refused))
-                )
+            await self.note(target, message, counts=counts and not isinstance(error, Refused))
+
+    async def note(self, target: Target, message: str, *, counts: bool = False) -> None:
+        """Shows a message as the trigger's last error, and with `counts`, counts a failure."""
+        with suppress(Unavailable):
+            where = target.workspace, target.flow.name, target.spec["type"], target.source
+            await self.database.fetch("fail_delivery", *where, message, int(counts))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 from collections import Counter
 from datetime import UTC, datetime
 from typing import Any
@@ -10,18 +11,15 @@ from urllib.parse import urljoin
 
 import feedparser
 
+from perdure.actions import charsets
+from perdure.model import files
 from perdure.model.errors import InvalidInput
 from perdure.triggers.turn import Item, Mark, mark
 
 
 def read_feed(data: bytes, url: str, content_type: str = "") -> list[Item]:
     """Oldest first."""
-    feed = _parse(data, content_type if "charset" in content_type.lower() else "application/xml")
-    if isinstance(feed.get("bozo_exception"), feedparser.CharacterEncodingOverride):
-        # One stray byte in UTF-8 would garble every title, and items that are known by theirs would fire again.
-        text = data.decode(errors="replace")
-        if "\0" not in text and not text.replace("\ufffd", "").isascii():
-            feed = _parse(text.encode(), "application/xml; charset=utf-8")
+    feed = _parse(_text(data, content_type))
     if not feed.get("version") and not feed.entries:
         raise InvalidInput(f"The answer is not an RSS or Atom feed; it begins {data[:40]!r}.")
     items = [_item(entry, url) for entry in feed.entries]
@@ -34,9 +32,21 @@ def read_feed(data: bytes, url: str, content_type: str = "") -> list[Item]:
     return [_marked(item, shared=sharing[_name(item)] > 1) for item in items]
 
 
-def _parse(data: bytes, content_type: str) -> Any:
-    # Not the bytes themselves, or feedparser would open a file that they name. Told the feed's URL, it rewrites guids.
-    return feedparser.parse(io.BytesIO(data), response_headers={"content-type": content_type})
+def _text(data: bytes, content_type: str) -> str:
+    """By the first label that fits: a server's default charset is often not the file's. A bad byte is U+FFFD."""
+    served = found[1] if (found := re.search(r"charset\s*=\s*([^;]+)", content_type, re.IGNORECASE)) else ""
+    marked = files.encoding_of(data)
+    labels = [*filter(charsets.codec_of, (marked if marked != "utf-8" else "", served, charsets.xml_label(data)))]
+    for label in (*labels, "utf-8"):
+        if (text := charsets.decode_exactly(data, label)) is not None:
+            return text
+    return charsets.decode(data, labels[-1] if labels and charsets.codec_of(labels[-1]) != "utf-8" else "")
+
+
+def _parse(text: str) -> Any:
+    # A stream, since feedparser would open a file that bytes name. It is not told the URL, or it would rewrite guids.
+    stream = io.BytesIO(text.lstrip("\ufeff \t\r\n").encode(errors="replace"))
+    return feedparser.parse(stream, response_headers={"content-type": "application/xml; charset=utf-8"})
 
 
 def _absolute(link: str, url: str) -> str:

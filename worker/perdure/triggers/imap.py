@@ -1,103 +1,74 @@
-"""The turns of a mailbox: a run for each mail past the cursor. The mailbox is only read, never changed."""
+"""Watching a mailbox: a run for each mail past the cursor.
+
+Each firing asks the server for the next page of UIDs that could start a run, so its cost does not depend on how much
+old mail there is. When the server numbers its mail anew, UIDs say nothing and the mailbox is scanned again. A mail is
+then old if its mark is stored, or if it arrived before the trigger first looked.
+"""
 
 from __future__ import annotations
 
 import asyncio
-import ipaddress
-import socket
-import ssl
-from contextlib import suppress
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
-from urllib.parse import unquote, urlsplit
 
 import structlog
-from imapclient import IMAPClient
-from imapclient.exceptions import IMAPClientError
+from imapclient.exceptions import IMAPClientError, LoginError
 
 from perdure.model import units
 from perdure.model.effects import NewRun
-from perdure.model.errors import InvalidInput, Refused, Unavailable
+from perdure.model.errors import InvalidInput, TooLarge, Unavailable
 from perdure.model.limits import format_size
 from perdure.model.triggers import Email
+from perdure.triggers.imap_client import MOST_PER_SEARCH, Listed, Mailbox, Status
 from perdure.triggers.mails import MAX_MAIL, read_mail
-from perdure.triggers.payloads import Payload, credential, explain, new_run
-from perdure.triggers.turn import Mark, Outcome, Turn, mark
+from perdure.triggers.payloads import Payload, explain, new_run
+from perdure.triggers.turn import Outcome, Turn
 
 log = structlog.get_logger()
 
 _PAGE = 100
-_HEAD = 16 * 1024  # a mail is known by its size and this much of it
+# Read mail among this many of the newest at the first look is marked too, in case a copy loses its time of arrival.
+_MARKED = 1_000
 
 
 class _Cursor(NamedTuple):
+    """It is stored as a list, so a new field goes last and has a default."""
+
     validity: int
     uid: int  # the last one dealt with
-    backlog: int  # the last one that was there at the first look
-    rescan: int  # the last one that was there when the server numbered them anew
+    backlog: int  # up to this one, mail was there at the first look, and fires only if it is unread
+    rescan: int  # up to this one, mail was there when the server numbered it anew
+    began: int = 0  # the time of the first look, in seconds since 1970; 0 if all mail from before it has a mark
+
+    def next_search(self, status: Status) -> tuple[int, list[Any]]:
+        """The last UID to search up to, and the criteria that leave out old mail."""
+        end = status.newest if status.size <= MOST_PER_SEARCH else min(status.newest, self.uid + MOST_PER_SEARCH)
+        if self.uid < self.backlog - _MARKED:
+            return min(end, self.backlog - _MARKED), ["UNSEEN"]
+        if self.backlog <= self.uid < self.rescan and self.began:
+            # SINCE takes a day, in a time zone that the server does not name.
+            return min(end, self.rescan), ["SINCE", datetime.fromtimestamp(self.began, UTC).date() - timedelta(days=1)]
+        return end, []
+
+    def is_old(self, mail: Listed) -> bool:
+        if mail.uid <= self.backlog:
+            return mail.read
+        return mail.uid <= self.rescan and mail.arrived is not None and mail.arrived.timestamp() < self.began
 
 
-class _Listed(NamedTuple):
-    uid: int
-    size: int
-    read: bool
-    mark: Mark
-
-
-class _Mailbox:
-    """Its methods block."""
-
-    def __init__(self, url: str, timeout: float) -> None:
-        self._url = urlsplit(url)
-        self._timeout = timeout
-        self._client: Any = None
-
-    def open(self, password: str) -> int:
-        """Returns the UIDVALIDITY."""
-        url, context = self._url, ssl.create_default_context()
-        client = self._client = IMAPClient(
-            url.hostname, url.port, ssl=url.scheme == "imaps", ssl_context=context, timeout=self._timeout
-        )
-        if url.scheme == "imap":
-            if client.has_capability("STARTTLS"):
-                client.starttls(context)
-            elif not ipaddress.ip_address(client.socket().getpeername()[0]).is_loopback:
-                raise Refused("The server does not offer STARTTLS, so the password was not sent. Use imaps://.")
-        client.login(unquote(url.username or ""), password)
-        return int(client.select_folder(unquote(url.path.strip("/")) or "INBOX", readonly=True)[b"UIDVALIDITY"])
-
-    def uids_after(self, last: int) -> list[int]:
-        # n:* always takes in the newest mail, even if its UID is less than n.
-        return sorted(uid for uid in self._client.search(["UID", f"{last + 1}:*"]) if uid > last)
-
-    def describe(self, uids: list[int]) -> list[_Listed]:
-        found = self._client.fetch(uids, ["FLAGS", "RFC822.SIZE", f"BODY.PEEK[]<0.{_HEAD}>"])
-        return [
-            _Listed(uid, size, rb"\Seen" in fields[b"FLAGS"], mark(str(size), _body(fields) or b""))
-            for uid, fields in sorted(found.items())
-            if (size := fields.get(b"RFC822.SIZE")) is not None
-        ]
-
-    def download(self, uid: int) -> bytes | None:
-        """None if it has been deleted since it was listed. A size may be an estimate, so the read has its own limit."""
-        return _body(self._client.fetch([uid], [f"BODY.PEEK[]<0.{MAX_MAIL + 1}>"]).get(uid, {}))
-
-    def close(self) -> None:
-        """It does not block, and ends a call that is under way in another thread."""
-        if self._client:
-            with suppress(OSError):
-                self._client.socket().shutdown(socket.SHUT_RDWR)
-            with suppress(OSError):
-                self._client.socket().close()
-
-
-def _body(fields: dict[bytes, Any]) -> bytes | None:
-    return next((value for name, value in fields.items() if name.startswith(b"BODY[]")), None)
+def _resume(stored: list[int] | None, status: Status, now: datetime, *, backfill: bool) -> _Cursor:
+    cursor = _Cursor(*stored) if stored else _Cursor(status.validity, 0, status.newest, 0)
+    in_backlog = not stored or cursor.uid < cursor.backlog
+    if in_backlog and not cursor.began:
+        cursor = cursor._replace(began=int(now.timestamp()))
+    if cursor.validity != status.validity:
+        cursor = _Cursor(status.validity, 0, status.newest if in_backlog else 0, status.newest, cursor.began)
+    return cursor if backfill else cursor._replace(uid=max(cursor.uid, cursor.backlog))
 
 
 async def poll_mailbox(turn: Turn, email: Email) -> Outcome:
     timeout = units.seconds(email.timeout)
-    mailbox = _Mailbox(str(email.imap), timeout)
+    mailbox = Mailbox(str(email.imap), timeout, oauth=email.connection is not None)
     try:
         async with asyncio.timeout(timeout):
             # It stops taking mail halfway to the timeout, so that a slow server still gets somewhere.
@@ -110,27 +81,24 @@ async def poll_mailbox(turn: Turn, email: Email) -> Outcome:
         mailbox.close()
 
 
-async def _poll(turn: Turn, email: Email, mailbox: _Mailbox, enough: float) -> Outcome:
-    validity = await asyncio.to_thread(mailbox.open, credential(email.secret))
-    cursor = _Cursor(*turn.cursor) if turn.cursor else None
-    if cursor and cursor.validity == validity:
-        uids = await asyncio.to_thread(mailbox.uids_after, cursor.uid)
-    else:
-        # UIDs now mean other mails, so all are looked at again, and their marks tell which have fired.
-        uids = await asyncio.to_thread(mailbox.uids_after, 0)
-        newest = max(uids, default=0)
-        in_backlog = cursor is None or cursor.uid < cursor.backlog
-        cursor = _Cursor(validity, 0, newest if in_backlog else 0, newest if cursor else 0)
+async def _poll(turn: Turn, email: Email, mailbox: Mailbox, enough: float) -> Outcome:
+    status = await turn.signed_in(email, lambda given: asyncio.to_thread(mailbox.open, given), refusal=LoginError)
+    cursor = _resume(turn.cursor, status, turn.now, backfill=email.backfill)
+    done = cursor.uid
+    uids: list[int] = []
+    while not uids and done < status.newest:
+        end, criteria = cursor._replace(uid=done).next_search(status)
+        uids = await asyncio.to_thread(mailbox.search, done + 1, end, criteria)
+        done = uids[_PAGE - 1] if len(uids) > _PAGE else end
+        if asyncio.get_running_loop().time() > enough:
+            break
 
-    page = uids[:_PAGE]
-    listed = await asyncio.to_thread(mailbox.describe, page) if page else []
+    listed = await asyncio.to_thread(mailbox.describe, uids[:_PAGE]) if uids else []
     known = await turn.known(mail.mark for mail in listed if mail.uid <= cursor.rescan) if listed else set()
-    outcome, done = Outcome(None, turn.now), max(page, default=cursor.uid)
+    outcome = Outcome(None, turn.now)
     for mail in listed:
-        fired = mail.uid <= cursor.rescan and mail.mark in known
-        old = mail.uid <= cursor.backlog and (mail.read or not email.backfill)
         outcome.marks.append(mail.mark)
-        if fired or old:
+        if cursor.is_old(mail) or (mail.uid <= cursor.rescan and mail.mark in known):
             continue
         try:
             outcome.runs += await asyncio.to_thread(_runs, turn, mailbox, mail)
@@ -141,7 +109,7 @@ async def _poll(turn: Turn, email: Email, mailbox: _Mailbox, enough: float) -> O
             done = mail.uid
             break
     outcome.cursor = list(cursor._replace(uid=done))
-    if done >= max(uids, default=0):
+    if done >= status.newest:
         outcome.due += timedelta(seconds=units.seconds(email.every))
     return outcome
 
@@ -150,13 +118,16 @@ class _PassedOver(Exception):
     """This mail will never start a run, and must not hold up the rest."""
 
 
-def _runs(turn: Turn, mailbox: _Mailbox, mail: _Listed) -> list[NewRun]:
+def _runs(turn: Turn, mailbox: Mailbox, mail: Listed) -> list[NewRun]:
     raw = mailbox.download(mail.uid) if mail.size <= MAX_MAIL else b""
     if raw is None:
         return []
     if max(mail.size, len(raw)) > MAX_MAIL:
         raise _PassedOver(f"It is past the limit of {format_size(MAX_MAIL)}.")
-    payload: Payload = {**read_mail(raw), "recipients": []}
+    try:
+        payload: Payload = {**read_mail(raw), "recipients": []}
+    except TooLarge as error:
+        raise _PassedOver(str(error)) from None
     try:
         return [new_run(turn.flow, payload)]
     except InvalidInput as error:

@@ -1,127 +1,95 @@
-"""Reading a mail. A malformed one gives whatever can be read of it; the bytes are always there."""
+"""From a mail to a trigger's payload. A malformed one gives whatever can be read of it; the bytes are always there."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
 from contextlib import suppress
 from datetime import UTC, datetime
-from email import policy, utils
-from email.headerregistry import HeaderRegistry
-from email.message import Message
-from email.parser import BytesParser
+from email.utils import parsedate_to_datetime
 
+from perdure.actions import charsets
 from perdure.model.limits import MIB
+from perdure.triggers.mail_headers import addresses, header_text, parameters
+from perdure.triggers.mime import Part, split_mail
 from perdure.triggers.payloads import Payload
 
 # A run's input holds a mail up to twice: as bytes and decoded.
 MAX_MAIL = 8 * MIB
 
-# The modern policy raises on many a malformed header, so it is used only to decode their text.
-_AS_TEXT = policy.default.clone(header_factory=HeaderRegistry(use_default_map=False))
-_LONGEST_HEADER = 16 * 1024  # decoding one takes quadratic time
+_FIELDS = {"text/plain": "text", "text/html": "html"}
+_META_CHARSET = re.compile(rb"""<meta[^>]+charset\s*=\s*["']?([\w.:-]+)""", re.IGNORECASE)
 
 
 def read_mail(raw: bytes) -> Payload:
-    try:
-        message = BytesParser().parsebytes(raw)
-        parts = list(_parts(message))
-    except Exception:  # nested too deep, or a boundary that cannot be read
-        message, parts = BytesParser().parsebytes(raw, headersonly=True), []
-    written: dict[str, list[str]] = {}
-    for name, value in message.raw_items():
-        written.setdefault(name.lower(), []).append(value[:_LONGEST_HEADER])
-    headers = {name: ", ".join(map(_decoded, values)) for name, values in written.items()}
+    """Raises TooLarge for a mail that is past a limit of parts, nesting or headers."""
+    mail, parts = split_mail(raw)
+    # A header that is not encoded at all is most likely in the charset of the text.
+    charset = next(filter(None, (_option(part, "charset") for part in parts)), "")
+    headers = {name: ", ".join(header_text(one, charset) for one in values) for name, values in mail.headers.items()}
     texts: dict[str, list[str]] = {"text": [], "html": []}
     attachments = []
     for part in parts:
-        kind, data, filename = part.get_content_type(), _content(part), _filename(part)
+        kind, data = part.content_type, part.content()
+        disposition, options = parameters(part.first("content-disposition"))
+        named = options.get("filename") or part.parameters.get("name")
+        filename = (named and named.text(charset)) or None
         # A multipart here has lost its boundary, and all that is left of it is text.
-        field = "text" if kind.startswith("multipart/") else {"text/plain": "text", "text/html": "html"}.get(kind)
-        if field and filename is None and part.get_content_disposition() != "attachment":
-            texts[field].append(_text(data, part).replace("\r\n", "\n"))
+        field = "text" if kind.startswith("multipart/") else _FIELDS.get(kind)
+        if field and filename is None and disposition != "attachment":
+            texts[field].append(_text(data, part))
         else:
             attachments.append({"filename": filename, "content_type": kind, "size": len(data), "data": data})
     return {
-        "sender": next(iter(_addresses(written.get("from", []))), ""),
-        "to": _addresses(written.get("to", [])),
-        "cc": _addresses(written.get("cc", [])),
+        "sender": next(iter(addresses(mail.headers.get("from", []))), ""),
+        "to": addresses(mail.headers.get("to", [])),
+        "cc": addresses(mail.headers.get("cc", [])),
         "subject": headers.get("subject", ""),
-        "date": _date(headers.get("date", "")),
+        "date": _date(header_text(mail.first("date"))),
         "message_id": headers.get("message-id"),
         "headers": headers,
-        "text": "".join(texts["text"]),
+        "text": _joined(texts["text"]),
         "html": "".join(texts["html"]),
         "attachments": attachments,
         "raw": raw,
     }
 
 
-def _parts(message: Message) -> Iterator[Message]:
-    """A forwarded mail is one part, so that its text is not taken for this one's."""
-    inner = message.get_payload() if message.is_multipart() and message.get_content_maintype() == "multipart" else None
-    if isinstance(inner, list):
-        for part in inner:
-            yield from _parts(part) if isinstance(part, Message) else ()
-    else:
-        yield message
+def _option(part: Part, name: str) -> str:
+    return found.text().lower() if (found := part.parameters.get(name)) else ""
 
 
-def _content(part: Message) -> bytes:
-    with suppress(Exception):
-        inner = part.get_payload(0) if part.is_multipart() else part.get_payload(decode=True)
-        if isinstance(inner, Message):
-            return inner.as_bytes(policy=policy.compat32.clone(max_line_length=None, linesep="\r\n"))
-        if isinstance(inner, bytes):
-            return inner
-    return b""
-
-
-def _text(data: bytes, part: Message) -> str:
-    with suppress(ValueError, LookupError, TypeError):
-        charset = part.get_content_charset("utf-8")
-        if charset not in ("punycode", "idna"):  # these take quadratic time
-            return data.decode(charset)
-    return _unlabelled(data)
-
-
-def _unlabelled(data: bytes) -> str:
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
-
-
-def _plain(value: str) -> str:
-    """The parser keeps bytes that are not ASCII as surrogates."""
-    return _unlabelled(value.encode(errors="surrogateescape")).replace("\r", "").replace("\n", "")
-
-
-def _decoded(value: str) -> str:
-    text = _plain(value)
-    with suppress(Exception):
-        return str(_AS_TEXT.header_fetch_parse("text", text)).strip() if "=?" in text else text.strip()
+def _text(data: bytes, part: Part) -> str:
+    label = _option(part, "charset")
+    meta = _META_CHARSET.search(data[:1024]) if part.content_type == "text/html" else None
+    text = charsets.decode(data, label, otherwise=meta[1].decode() if meta else "").replace("\r\n", "\n")
+    if part.content_type == "text/plain" and _option(part, "format") == "flowed":
+        return _unflowed(text, delete_space=_option(part, "delsp") == "yes")
     return text
 
 
-def _filename(part: Message) -> str | None:
-    # A part with readable headers: the parser would put U+FFFD for each byte of a name in UTF-8.
-    labels = Message()
-    for name, value in part.raw_items():
-        if name.lower() in ("content-type", "content-disposition"):
-            labels[name] = _plain(value[:_LONGEST_HEADER])
-    with suppress(Exception):
-        return _decoded(found) if (found := labels.get_filename()) else None
-    return None
+def _unflowed(text: str, *, delete_space: bool) -> str:
+    """Joins the lines that the sender's program wrapped, which end in a space (RFC 3676)."""
+    pieces: list[str] = []
+    open_quote = None  # the > signs of the line before, if that goes on
+    for line in text.split("\n"):
+        content = line.lstrip(">")
+        quote, content = line[: len(line) - len(content)], content.removeprefix(" ")
+        if quote != open_quote or content == "-- " or not content:
+            pieces.append(f"\n{line[: len(line) - len(content)]}" if quote else "\n")
+        flows = content.endswith(" ") and content != "-- "
+        pieces.append(content[:-1] if flows and delete_space else content)
+        open_quote = quote if flows else None
+    return "".join(pieces)[1:]
 
 
-def _addresses(values: list[str]) -> list[str]:
-    with suppress(RecursionError):
-        return [address for _, address in utils.getaddresses(list(map(_plain, values))) if address]
-    return []
+def _joined(texts: list[str]) -> str:
+    """Each on lines of its own, so that the last word of one and the first of the next stay two."""
+    ended = [text if text.endswith("\n") else f"{text}\n" for text in texts[:-1] if text]
+    return "".join(ended + texts[-1:])
 
 
 def _date(value: str) -> datetime | None:
     with suppress(ValueError, OverflowError, IndexError):
-        moment = utils.parsedate_to_datetime(value)
+        moment = parsedate_to_datetime(value)
         return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
     return None

@@ -11,7 +11,7 @@ from typing import Any
 import aiohttp
 
 from perdure.actions.http_pages import at_path
-from perdure.actions.network import open_session, read_capped
+from perdure.actions.network import cause_of, open_session, read_capped
 from perdure.model import files, units
 from perdure.model.errors import InvalidInput, Unavailable, did_you_mean
 from perdure.model.jsonio import jsonable, to_text
@@ -19,17 +19,18 @@ from perdure.model.limits import MIB
 from perdure.model.triggers import Feed, Poll
 from perdure.triggers.feeds import read_feed
 from perdure.triggers.functions import Functions
-from perdure.triggers.payloads import credential, new_run
+from perdure.triggers.payloads import new_run
 from perdure.triggers.turn import Item, Outcome, Turn, mark
 
 MAX_ANSWER = 8 * MIB
 
+_Answer = tuple[bytes | None, Mapping[str, str]]  # the body, or None if it has not changed, and the headers
 _VALIDATORS = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
 
 
 async def poll_feed(turn: Turn, feed: Feed) -> Outcome:
     """Its cursor is the headers that let the server say that nothing has changed."""
-    data, headers = await _get(feed, turn.cursor or {}, {})
+    data, headers = await _get(turn, feed, turn.cursor or {}, {})
     if data is None:
         return await _outcome(turn, feed, [], turn.cursor)
     items = await asyncio.to_thread(read_feed, data, feed.url, headers.get("Content-Type", ""))
@@ -40,7 +41,7 @@ async def poll_feed(turn: Turn, feed: Feed) -> Outcome:
 
 async def poll_url(turn: Turn, poll: Poll) -> Outcome:
     query = {} if turn.cursor is None or not poll.cursor else {poll.cursor_param: to_text(turn.cursor)}
-    data, _ = await _get(poll, {"Accept": "application/json"}, query)
+    data, _ = await _get(turn, poll, {"Accept": "application/json"}, query)
     answer = await asyncio.to_thread(_parsed, data) if data else []
     cursor = at_path(answer, poll.cursor) if poll.cursor else None
     items = await asyncio.to_thread(_identified, _listed(answer, poll.items) if data else [], poll.id)
@@ -69,13 +70,21 @@ async def _outcome(turn: Turn, trigger: Poll | Feed, items: list[Item], cursor: 
     return outcome
 
 
-async def _get(
-    trigger: Poll | Feed, headers: dict[str, str], query: dict[str, str]
-) -> tuple[bytes | None, Mapping[str, str]]:
-    """The body, or None if it has not changed, and the headers."""
-    if trigger.secret:
-        token = credential(trigger.secret)
-        headers = headers | ({trigger.header: token} if trigger.header else {"Authorization": f"Bearer {token}"})
+class _Rejected(Unavailable):
+    """The server does not accept the credential."""
+
+
+async def _get(turn: Turn, trigger: Poll | Feed, headers: dict[str, str], query: dict[str, str]) -> _Answer:
+    async def with_token(token: str) -> _Answer:
+        shown = {trigger.header: token} if trigger.header else {"Authorization": f"Bearer {token}"}
+        return await _request(trigger, headers | shown, query)
+
+    if trigger.secret or trigger.connection:
+        return await turn.signed_in(trigger, with_token, refusal=_Rejected)
+    return await _request(trigger, headers, query)
+
+
+async def _request(trigger: Poll | Feed, headers: dict[str, str], query: dict[str, str]) -> _Answer:
     timeout = units.seconds(trigger.timeout)
     try:
         async with (
@@ -93,12 +102,13 @@ async def _get(
             if response.status == 304:
                 return None, response.headers
             if response.status >= 300:
-                raise Unavailable(f"The server answered {response.status} {response.reason}.")
+                failure = _Rejected if response.status == 401 else Unavailable
+                raise failure(f"The server answered {response.status} {response.reason}.")
             return await read_capped(response, MAX_ANSWER), response.headers
     except TimeoutError:
         raise Unavailable(f"The server did not answer within {timeout:g} s.") from None
     except aiohttp.ClientError as error:
-        raise Unavailable(f"The request failed: {error}") from None
+        raise Unavailable(f"The request failed: {cause_of(error)}") from None
 
 
 def _parsed(data: bytes) -> Any:

@@ -12,6 +12,7 @@ from uuid import UUID
 import msgspec
 import structlog
 
+from perdure.client.oauth_refresh import Tokens
 from perdure.model import codec, units
 from perdure.model.errors import InvalidInput, PerdureError, Unavailable
 from perdure.model.jsonio import to_jsonb
@@ -19,6 +20,7 @@ from perdure.model.triggers import Email, Feed, Poll, Schedule, Trigger, parse_t
 from perdure.store.database import Database, Row
 from perdure.store.flows import spec_of
 from perdure.store.hints import Hint, Hinter
+from perdure.store.sealing import Keys
 from perdure.triggers import imap, polls, ticks
 from perdure.triggers.functions import Functions
 from perdure.triggers.payloads import explain, new_run, use_secrets_of
@@ -38,6 +40,7 @@ class Rota:
         self._database = database
         self._hinter = Hinter(database)
         self._functions = Functions(apps)
+        self._connections = Tokens(database, Keys())
         self._served = list(flows), list(offers)
         self._lease = lease
         self._turns: dict[asyncio.Task[None], Row] = {}
@@ -68,6 +71,7 @@ class Rota:
         with suppress(Unavailable):
             await self._database.fetch("extend_turns", tokens, 0)
         await self._hinter.flush()
+        await self._connections.close()
 
     def stop(self) -> None:
         self._stopping = True
@@ -108,7 +112,17 @@ class Rota:
             if not isinstance(trigger, Schedule):
                 await use_secrets_of(self._database, row["workspace"])
             cursor = row["cursor"] and codec.decode(row["cursor"], reveal=True)
-            turn = Turn(self._database, row["id"], flow, row["now"], cursor, row["first"], row["busy"])
+            turn = Turn(
+                database=self._database,
+                tokens=self._connections,
+                workspace=row["workspace"],
+                trigger_id=row["id"],
+                flow=flow,
+                now=row["now"],
+                cursor=cursor,
+                first=row["first"],
+                busy=row["busy"],
+            )
             await self._commit(row, await self._outcome(turn, trigger))
         except Exception as error:
             message, unforeseen = explain(error), not isinstance(error, PerdureError)

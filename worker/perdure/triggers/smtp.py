@@ -64,13 +64,18 @@ class _Handler:
         for address in sorted(set(addresses)):
             for target in await self._targets(address):
                 flows.setdefault((target.workspace, target.flow.name), (target, []))[1].append(address)
-        mail = await asyncio.to_thread(read_mail, raw)
+        try:
+            mail = await asyncio.to_thread(read_mail, raw)
+        except TooLarge as error:
+            for target, _ in flows.values():
+                await self._deliveries.failed(target, error, counts=False)
+            return f"552 5.3.4 {error}"
         errors = []
         for target, recipients in flows.values():
             # A sender that missed the answer sends the same bytes again. Without a Message-ID, so may two real mails.
             identity = " ".join(recipients).encode() + raw if mail["message_id"] else None
             try:
-                await self._deliveries.fire(target, (mail | {"recipients": recipients}).copy, identity, quick=False)
+                await self._deliveries.fire(target, mail | {"recipients": recipients}, identity, quick=False)
             except PerdureError as error:
                 await self._deliveries.failed(target, error)
                 errors.append(error)

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+from perdure.client.oauth_refresh import Tokens
+from perdure.model import secrets
 from perdure.model.effects import NewRun
+from perdure.model.errors import Unavailable
 from perdure.model.flows import FlowSpec
+from perdure.model.triggers import Email, Feed, Poll
 from perdure.store.database import Database
+from perdure.triggers.payloads import credential
 
+R = TypeVar("R")
 Mark = bytes
 
 
@@ -39,10 +45,38 @@ class Turn:
     cursor: Any
     first: bool  # no turn has succeeded yet
     busy: bool  # its last run has not ended
+    workspace: str
+    tokens: Tokens
 
     async def known(self, marks: Iterable[Mark]) -> set[Mark]:
         """True for the whole turn, since only the holder of a turn adds marks."""
         return {row["mark"] for row in await self.database.fetch("known_marks", self.trigger_id, list(marks))}
+
+    async def signed_in(
+        self, trigger: Poll | Feed | Email, use: Callable[[str], Awaitable[R]], *, refusal: type[Exception]
+    ) -> R:
+        """Calls `use` with the trigger's secret or its connection's token.
+
+        A token can be revoked before it expires, so after a `refusal` it is replaced and tried once more.
+        """
+        if trigger.connection is None:
+            return await use(credential(trigger.secret))
+        token = await self._token(trigger.connection, None)
+        try:
+            return await use(token)
+        except refusal:
+            if (renewed := await self._token(trigger.connection, token)) == token:
+                raise
+        return await use(renewed)
+
+    async def _token(self, connection: str, rejected: str | None) -> str:
+        token = await self.tokens.get(self.workspace, connection, rejected)
+        if token.outcome == "given":
+            secrets.current().learn_token(connection, token.text)
+            return token.text
+        advice = f"Provide it with `perdure connection set {connection}`, or from a flow that asks for it."
+        cause = f"{token.text} {advice}".strip() if token.outcome == "missing" else token.text
+        raise Unavailable(f'The connection "{connection}" gave no token. {cause}')
 
 
 @dataclass

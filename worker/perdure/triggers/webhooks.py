@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import asyncio
-import base64
-import hmac
 from typing import Any, cast
 
 from aiohttp import web
 
+from perdure.actions.http_pages import at_path
 from perdure.client.client import Client
 from perdure.model.errors import NotFound, PerdureError, RunCancelled, RunFailed, TooLarge
+from perdure.model.jsonio import to_text
 from perdure.model.triggers import Webhook, parse_trigger
 from perdure.model.units import Duration
+from perdure.triggers import challenges, signatures
 from perdure.triggers.bodies import MAX_BODY, gathered, read_body
 from perdure.triggers.deliveries import Deliveries, Target
-from perdure.triggers.payloads import Payload, credential, use_secrets_of
+from perdure.triggers.payloads import Payload, use_secrets_of
 from perdure.triggers.serving import STATUSES, Incomplete, Unauthorized, json_response, receive_body
 
 _CREDENTIALS = ("authorization", "proxy-authorization", "cookie")
 _QUICK = 16 * 1024  # a smaller body is parsed sooner than a thread could take it
+# Where these senders put an event's id, which stays the same when they send it again.
+_ID_FIELDS = {"stripe": "id", "slack": "event_id"}
 
 
 class Webhooks:
@@ -32,6 +35,7 @@ class Webhooks:
     def add_to(self, app: web.Application) -> None:
         """The server must not decompress bodies: a signature is of the bytes that were sent."""
         app.router.add_post("/hooks/{workspace}/{flow}", self._receive)
+        app.router.add_get("/hooks/{workspace}/{flow}", self._receive, allow_head=False)
         app.on_shutdown.append(self._stop_waiting)
         app.on_cleanup.append(self._close)
 
@@ -43,35 +47,43 @@ class Webhooks:
                 target = await self._deliveries.webhook(workspace, flow)
             if target is None:
                 raise NotFound(f"There is no webhook for flow {flow!a} in workspace {workspace!a}.")
-            hook = cast(Webhook, parse_trigger(target.spec))
-            run_id = await self._start(request, target, hook)
+            return await self._deliver(request, target, cast(Webhook, parse_trigger(target.spec)))
         except PerdureError as error:
             if target:
                 await self._deliveries.failed(
                     target, error, counts=not isinstance(error, Unauthorized | Incomplete | TooLarge)
                 )
             return _refusal(error)
-        if hook.wait is None or self._stopping:
-            return json_response({"run_id": run_id}, 202)
-        return await self._result(workspace, run_id, hook.wait)
 
-    async def _start(self, request: web.Request, target: Target, hook: Webhook) -> str:
-        if hook.secret:
+    async def _deliver(self, request: web.Request, target: Target, hook: Webhook) -> web.Response:
+        if hook.secret or hook.challenge_secret:
             await use_secrets_of(self._deliveries.database, target.workspace)
+        if (answer := challenges.answer_unsigned(request, hook)) is not None:
+            return answer
+        if request.method != "POST":
+            raise web.HTTPMethodNotAllowed(request.method, ["POST"])
         if hook.auth == "token":
-            _check_token(request, hook)
+            signatures.check_token(request, hook)
         raw = await receive_body(request, MAX_BODY)
-        if hook.auth == "hmac":
-            _check_signature(request, hook, raw)
+        signed_id = signatures.check_signature(request, hook, raw)
         labels = request.headers.get("Content-Type", ""), request.headers.get("Content-Encoding", "")
-        envelope = _envelope(request, hook)
-        delivery = request.headers.get(hook.dedupe_header) if hook.dedupe_header else None
-        return await self._deliveries.fire(
-            target,
-            lambda: read_body(raw, *labels) | envelope,
-            _bytes(delivery) if delivery else None,
-            quick=len(raw) < _QUICK and not labels[1],
-        )
+        quick = len(raw) < _QUICK and not labels[1]
+        payload = read_body(raw, *labels) if quick else await asyncio.to_thread(read_body, raw, *labels)
+        if (answer := challenges.answer_body(payload["body"], hook)) is not None:
+            return answer
+
+        identity = _identity(request, hook, payload["body"])
+        payload |= _envelope(request, hook)
+        run_id = await self._deliveries.fire(target, payload, identity or signed_id, quick=quick)
+        if hook.dedupe_field and identity is None:
+            message = f'The body of run {run_id} has no "{hook.dedupe_field}", so a repeat would start another run.'
+            await self._deliveries.note(target, message)
+        if hook.wait is not None and not self._stopping:
+            return await self._result(target.workspace, run_id, hook.wait)
+        if hook.auth == "slack" and request.content_type == "application/x-www-form-urlencoded":
+            # For a command or a button, Slack shows the user an error unless it gets 200, and shows them any body.
+            return web.Response(headers={"Perdure-Run-Id": run_id})
+        return json_response({"run_id": run_id}, 202)
 
     async def _result(self, workspace: str, run_id: str, patience: Duration) -> web.Response:
         if workspace not in self._clients:
@@ -100,31 +112,18 @@ class Webhooks:
         await asyncio.gather(*(client.close() for client in self._clients.values()))
 
 
-def _bytes(text: str) -> bytes:
-    return text.encode(errors="surrogateescape")
-
-
-def _check_token(request: web.Request, hook: Webhook) -> None:
-    expected, header = _bytes(credential(hook.secret)), hook.header or "Authorization"
-    value = request.headers.get(header, "").strip()
-    offered = (value[7:].strip() if value.lower().startswith("bearer ") else value, request.query.get("token", ""))
-    if not any(hmac.compare_digest(_bytes(token), expected) for token in offered):
-        raise Unauthorized(f"The token is missing or wrong. Send it in the header {header}, or as ?token=.")
-
-
-def _check_signature(request: web.Request, hook: Webhook, raw: bytes) -> None:
-    digest, header = hmac.digest(_bytes(credential(hook.secret)), raw, hook.algorithm), hook.header or "X-Signature"
-    offered = _bytes(request.headers.get(header, "").strip().removeprefix(f"{hook.algorithm}="))
-    as_hex = hmac.compare_digest(offered.lower(), digest.hex().encode())
-    if not (as_hex or hmac.compare_digest(offered, base64.b64encode(digest))):
-        raise Unauthorized(
-            f"The signature is missing or wrong. Send the body's HMAC-{hook.algorithm.upper()} in the header {header}."
-        )
+def _identity(request: web.Request, hook: Webhook, body: Any) -> bytes | None:
+    """What a delivery has in common with its repeats, if the webhook says where that is."""
+    if hook.dedupe_header:
+        return signatures.as_sent(request.headers.get(hook.dedupe_header, "")) or None
+    path = hook.dedupe_field or _ID_FIELDS.get(hook.auth)
+    found = at_path(body, path) if path else None
+    return None if found in (None, "", [], {}) else to_text(found).encode(errors="surrogatepass")
 
 
 def _envelope(request: web.Request, hook: Webhook) -> Payload:
     """The headers and the query, without what would let a reader of the run call the webhook."""
-    hidden = {*_CREDENTIALS, (hook.header or ("x-signature" if hook.auth == "hmac" else "")).lower()}
+    hidden = {*_CREDENTIALS, *signatures.credential_headers(hook)}
     names = dict.fromkeys(name.lower() for name in request.headers)
     return {
         "headers": {name: ", ".join(request.headers.getall(name)) for name in names if name not in hidden},

@@ -14,17 +14,18 @@ DELETE FROM perdure.secrets WHERE workspace = $1 AND name = $2
 RETURNING perdure.record($1, NULL, $3, 'delete secret', name)
 
 -- name: vault_contents
--- What each value of a workspace begins with, which tells its key.
+-- What each value of a workspace begins with, which tells its key. Client credentials are empty until first used.
 SELECT 'secret' AS kind, name, substring(sealed FOR $2) AS header, length(sealed) AS size
 FROM perdure.secrets WHERE workspace = $1
 UNION ALL
-SELECT 'connection', name, substring(sealed FOR $2), 0 FROM perdure.connections WHERE workspace = $1
+SELECT 'connection', name, substring(sealed FOR $2), 0 FROM perdure.connections WHERE workspace = $1 AND sealed <> ''
 
 -- name: sealed_otherwise
 -- In every workspace, what does not begin with the header $1.
 SELECT 'secret' AS kind, workspace, name, sealed FROM perdure.secrets WHERE substring(sealed FOR length($1::bytea)) <> $1
 UNION ALL
-SELECT 'connection', workspace, name, sealed FROM perdure.connections WHERE substring(sealed FOR length($1::bytea)) <> $1
+SELECT 'connection', workspace, name, sealed FROM perdure.connections
+WHERE substring(sealed FOR length($1::bytea)) NOT IN ($1, '')
 
 -- name: reseal_secret
 -- Not if it was set again since it was read.
@@ -62,9 +63,9 @@ FROM perdure.connections WHERE workspace = $1 AND name = $2
 
 -- name: begin_refresh
 -- Only if nothing has changed since the caller read the refresh token that it is about to use.
-UPDATE perdure.connections SET refresh_id = $5, refresh_until = now() + make_interval(secs => $6)
+UPDATE perdure.connections SET refresh_id = $6, refresh_until = now() + make_interval(secs => $7)
 WHERE workspace = $1 AND name = $2 AND problem IS NULL
-  AND (refresh_id = $5 OR (sealed = $3 AND refresh_id IS NOT DISTINCT FROM $4))
+  AND (refresh_id = $6 OR (sealed = $3 AND refresh_id IS NOT DISTINCT FROM $4 AND oauth = $5))
 RETURNING 1
 
 -- name: finish_refresh

@@ -2,7 +2,7 @@
 
 from perdure.client.access import Role
 from perdure.client.client import Client
-from perdure.model.connections import ConnectionInfo, SecretInfo
+from perdure.model.connections import ConnectionInfo, OAuth2, SecretInfo
 from perdure.model.runs import Page
 from perdure.web.routing import Body, route
 
@@ -12,7 +12,8 @@ class SetSecret(Body):
 
 
 class Connect(Body):
-    api_key: str
+    api_key: str | None = None
+    oauth: OAuth2 | None = None
 
 
 @route("GET", "/secrets", Role.ADMIN)
@@ -41,8 +42,8 @@ async def list_connections(client: Client) -> Page[ConnectionInfo]:
 
 @route("PUT", "/connections/{name}", Role.ADMIN)
 async def connect(client: Client, name: str, body: Connect) -> None:
-    """Provides an API key, and wakes every run that waits for the connection."""
-    await client.connect(name, body.api_key)
+    """Provides an API key or client credentials, and wakes every run that waits for the connection."""
+    await client.connect(name, body.api_key, oauth=body.oauth)
 
 
 @route("DELETE", "/connections/{name}", Role.ADMIN)

@@ -50,6 +50,30 @@ export async function vault({ signal }) {
     );
   }
 
+  function setClient() {
+    const input = (placeholder, required = true) => h("input", { required, placeholder, autocomplete: "off" });
+    const [name, url, id] = [input("erp"), input("https://login.example.com/oauth/token"), input("")];
+    const [secret, scopes] = [input("ERP_CLIENT_SECRET"), input("", false)];
+    dialog(
+      "New client credentials",
+      [
+        field("Name", name),
+        field("Token URL", url),
+        field("Client id", id),
+        field("Client secret's name", secret, "The name of a secret that holds it, not its value."),
+        field("Scopes", scopes, "With spaces between them."),
+      ],
+      "Save",
+      async () => {
+        const oauth = { token_url: url.value, client_id: id.value, client_secret: secret.value };
+        oauth.scopes = scopes.value.split(/\s+/).filter(Boolean);
+        await call("PUT", at("connections", name.value), { oauth });
+        toast(`Connected ${name.value}.`);
+        await refresh();
+      },
+    );
+  }
+
   function remove(kind, name, consequence) {
     const ask = () =>
       dialog(
@@ -111,6 +135,10 @@ export async function vault({ signal }) {
     connections.show(await list("connections"));
     secrets.show(await list("secrets"));
   });
-  const controls = [button("New connection…", () => setKey()), button("New secret…", () => setSecret(), "primary")];
+  const controls = [
+    button("New connection…", () => setKey()),
+    button("New client credentials…", setClient),
+    button("New secret…", () => setSecret(), "primary"),
+  ];
   return [heading("Connections and secrets", controls), connections, secrets];
 }

@@ -1,6 +1,6 @@
-"""Connections' tokens for steps. The daemon refreshes them, since an executor may be killed at any moment.
+"""Connections' tokens, for steps and triggers. Executors never refresh one, since they may be killed at any moment.
 
-Of all replicas, the one that marks the connection's row sends its refresh token. The others wait for the result.
+Of all replicas, the one that marks the connection's row asks the provider. The others wait for the result.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import msgspec
 
 from perdure.client import oauth
 from perdure.client.oauth import Credentials
-from perdure.model.connections import OAuth2, Token
+from perdure.model.connections import OAuth2, Token, needs_no_person
 from perdure.model.errors import Unavailable
 from perdure.model.secrets import Locked
 from perdure.store.database import Database, Row
@@ -38,13 +38,16 @@ class Tokens:
         return msgspec.msgpack.encode(row is not None and row["problem"] is None)
 
     async def token(self, workspace: str, name: str, rejected: str | None) -> bytes:
+        return msgspec.msgpack.encode(await self.get(workspace, name, rejected))
+
+    async def get(self, workspace: str, name: str, rejected: str | None) -> Token:
+        """A token that has not expired. `rejected` is one that the provider would not take."""
         try:
-            token = await self._token(Label("connection", workspace, name), rejected)
+            return await self._token(Label("connection", workspace, name), rejected)
         except Locked as error:
-            token = Token("locked", str(error))
+            return Token("locked", str(error))
         except oauth.Denied as error:
-            token = Token("unavailable" if isinstance(error, oauth.Unreachable) else "refused", str(error))
-        return msgspec.msgpack.encode(token)
+            return Token("unavailable" if isinstance(error, oauth.Unreachable) else "refused", str(error))
 
     async def close(self) -> None:
         """A refresh that is dropped may cost the connection, so each gets its time."""
@@ -55,42 +58,50 @@ class Tokens:
     async def _token(self, label: Label, rejected: str | None) -> Token:
         where, first = (label.workspace, label.name), None
         while (row := await self._database.row("read_connection", *where)) and row["problem"] is None:
-            held = msgspec.json.decode(self._keys.unseal(row["sealed"], label), type=Credentials)
+            provider = row["oauth"] and msgspec.json.decode(row["oauth"], type=OAuth2)
+            held = self._open(row["sealed"], label)
             first = first or held
             # What another replica has just got is as fresh as can be had.
-            if held != first or not (row["stale"] or (held.access == rejected and row["oauth"])):
+            if held.access and (held != first or not (row["stale"] or (held.access == rejected and provider))):
                 return Token("given", held.access)
             if row["refreshing"] or self._closing:
                 await asyncio.sleep(_LOOK_EVERY)
-            elif held.refresh is None or (row["refresh_id"] and row["rotates"]):
+            elif not needs_no_person(provider) and (held.refresh is None or (row["refresh_id"] and row["rotates"])):
                 problem = _CUT_OFF if held.refresh else "Its token is no longer good, and it has no refresh token."
                 await self._database.fetch("give_up_connection", *where, row["sealed"], row["refresh_id"], problem)
             else:
-                task = asyncio.create_task(self._refresh(label, row, held.refresh))
+                task = asyncio.create_task(self._refresh(label, row, provider, held))
                 self._refreshes.add(task)
                 task.add_done_callback(self._refreshes.discard)
                 if token := await asyncio.shield(task):
                     return token
         return Token("missing", row["problem"] if row else "")
 
-    async def _refresh(self, label: Label, row: Row, token: str) -> Token | None:
+    def _open(self, sealed: bytes, label: Label) -> Credentials:
+        if sealed:
+            return msgspec.json.decode(self._keys.unseal(sealed, label), type=Credentials)
+        # Client credentials have no token until their first use. A worker that could not store one must not ask.
+        self._keys.seal(b"", label)
+        return Credentials("")
+
+    async def _refresh(self, label: Label, row: Row, provider: OAuth2, held: Credentials) -> Token | None:
         """None if the row is to be read again."""
         where, mine = (label.workspace, label.name), uuid.uuid4()
-        provider = msgspec.json.decode(row["oauth"], type=OAuth2)
         secret = oauth.client_secret(provider, await load_secrets(self._database, label.workspace, self._keys))
-        if not await self._insist("begin_refresh", *where, row["sealed"], row["refresh_id"], mine, _REFRESH_LEASE):
+        as_read = row["sealed"], row["refresh_id"], row["oauth"]
+        if not await self._insist("begin_refresh", *where, *as_read, mine, _REFRESH_LEASE):
             return None
+        token = None if needs_no_person(provider) else held.refresh
         try:
-            grant = await oauth.refresh(provider, secret, token)
-        except oauth.Revoked as error:
-            await self._insist("end_refresh", *where, mine, f"Its grant was revoked or has expired: {error}")
-            return None
-        except oauth.Denied:
-            await self._insist("end_refresh", *where, mine, None)
+            grant = await (oauth.refresh(provider, secret, token) if token else oauth.sign_in(provider, secret))
+        except (oauth.Denied, oauth.InDoubt) as error:
+            problem = _problem(error, rotates=row["rotates"]) if token else None
+            await self._insist("end_refresh", *where, mine, problem)
+            if problem:
+                return None
+            if isinstance(error, oauth.InDoubt):
+                return Token("unavailable", str(error))
             raise
-        except oauth.InDoubt as error:
-            await self._insist("end_refresh", *where, mine, f"{_CUT_OFF} {error}" if row["rotates"] else None)
-            return None if row["rotates"] else Token("unavailable", str(error))
         sealed = self._keys.seal(msgspec.json.encode(grant.credentials), label)
         rotates = grant.credentials.refresh != token
         await self._insist("finish_refresh", *where, mine, sealed, grant.fresh_for, rotates)
@@ -102,3 +113,10 @@ class Tokens:
             with suppress(Unavailable):
                 return await self._database.value(query, *args)
             await asyncio.sleep(5 * _LOOK_EVERY)
+
+
+def _problem(error: Exception, *, rotates: bool) -> str | None:
+    """Why a person must sign in again after this failure of a refresh, if they must."""
+    if isinstance(error, oauth.Revoked):
+        return f"Its grant was revoked or has expired: {error}"
+    return f"{_CUT_OFF} {error}" if isinstance(error, oauth.InDoubt) and rotates else None
