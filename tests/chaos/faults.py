@@ -31,7 +31,7 @@ async def executors_killed(stage, host, chance):
 
 def _is_executor(process, worker):
     with suppress(psutil.NoSuchProcess):
-        return "perdure.executor.template" in process.cmdline() and process.ppid() != worker.pid
+        return "perdure.executor.forkserver" in process.cmdline() and process.ppid() != worker.pid
     return False
 
 

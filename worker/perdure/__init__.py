@@ -8,17 +8,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from perdure.cli.inline_worker import worker
     from perdure.client.client import Client
     from perdure.client.run import Run
     from perdure.client.starting import Start
     from perdure.client.sync import SyncClient, SyncRun
-    from perdure.engine.ambient import context, now, patched, random, secret, spend, tag, uuid
+    from perdure.engine.ambient import now, patched, random, secret, spend, tag, uuid
     from perdure.engine.children import Child, continue_as, spawn
     from perdure.engine.connections import Connection, connection
     from perdure.engine.flow import Flow, FlowCall, flow
+    from perdure.engine.hooks import around_step, lifespan
     from perdure.engine.lines import log
     from perdure.engine.parallel import each, pages, race
     from perdure.engine.people import approval, form
+    from perdure.engine.scope import context
     from perdure.engine.signals import receive, wait_for_event
     from perdure.engine.state import state, wait_until
     from perdure.engine.step import Step, step, transaction
@@ -42,17 +45,20 @@ if TYPE_CHECKING:
 
 # Names are imported on first use: a command line needs no engine, and an executor no database driver.
 _HOMES = {
+    "cli.inline_worker": "worker",
     "client.client": "Client",
     "client.run": "Run",
     "client.starting": "Start",
     "client.sync": "SyncClient SyncRun",
-    "engine.ambient": "context now patched random secret spend tag uuid",
+    "engine.ambient": "now patched random secret spend tag uuid",
     "engine.children": "Child continue_as spawn",
     "engine.connections": "Connection connection",
     "engine.flow": "Flow FlowCall flow",
+    "engine.hooks": "around_step lifespan",
     "engine.lines": "log",
     "engine.parallel": "each pages race",
     "engine.people": "approval form",
+    "engine.scope": "context",
     "engine.signals": "receive wait_for_event",
     "engine.state": "state wait_until",
     "engine.step": "Step step transaction",
@@ -95,12 +101,14 @@ __all__ = [
     "Unavailable",
     "WaitInfo",
     "approval",
+    "around_step",
     "connection",
     "context",
     "continue_as",
     "each",
     "flow",
     "form",
+    "lifespan",
     "log",
     "now",
     "pages",
@@ -121,6 +129,7 @@ __all__ = [
     "uuid",
     "wait_for_event",
     "wait_until",
+    "worker",
 ]
 
 if not TYPE_CHECKING:

@@ -16,7 +16,7 @@ from perdure.actions.http_response import Response, failure, to_value
 from perdure.actions.http_tokens import with_tokens
 from perdure.actions.network import DeniedAddress, cause_of, open_session, read_capped
 from perdure.actions.proxy import NO_PROXY, PROXY
-from perdure.engine.ambient import context
+from perdure.engine.scope import context
 from perdure.model import units
 from perdure.model.errors import InvalidInput, StepError, TooLarge
 from perdure.model.limits import MIB

@@ -19,6 +19,12 @@ Address = tuple[str, int]
 executing_options = options.together(
     options.database_url,
     option("--slots", type=click.IntRange(0, 10_000), default=16, help="Runs executed at once, each in a process."),
+    option(
+        "--preload",
+        type=click.Choice(["auto", "always", "never"], False),
+        default="auto",
+        help="Import the app once and fork it. With auto, only where that is safe.",
+    ),
     option("--lease", type=DURATION, default="10s", help="How long a dead worker's runs stand still."),
     option("--grace", type=DURATION, default="5s", help="How long steps in flight get after SIGTERM."),
     option("--checkpoint-every", type=DURATION, default="15s", help="How often a run's journal is compressed."),

@@ -5,9 +5,9 @@ from __future__ import annotations
 import asyncio
 from typing import TYPE_CHECKING
 
+from perdure.daemon.executors import Executor, describe_exit
 from perdure.daemon.logging import log
 from perdure.daemon.outbox import Outbox
-from perdure.daemon.pool import Executor, describe_exit
 from perdure.daemon.requests import Requests
 from perdure.executor import processes, protocol
 from perdure.executor.protocol import uptime
@@ -34,13 +34,15 @@ class Claim:
         self.folded_at = uptime()
         self._graph = slots.graphs.get(run.flow_id)
         self._secrets = slots.archive.known_secrets(run) if run.secrets_stamp else None
+        self._pool = slots.pool
+        self._log: bytes | None = None  # while it waits for an executor
         self._timeout: float | None = None
         self._mail = run.mail
         self._crashes = run.crashes
         self._stopping = False
         self._in_flight: str | None = None
         self._elapsed = run.elapsed
-        self._busy_since: float | None = uptime()
+        self._busy_since: float | None = None
         self._verdict: claims.Ending | None = None  # why the daemon killed the executor
         self._over_memory = False
         self._watches: dict[str, asyncio.TimerHandle] = {}
@@ -86,14 +88,22 @@ class Claim:
                 self._execute(stored.data)
 
     def _execute(self, data: bytes) -> None:
-        if self._stopping or not self._slots.claiming or not (flow := self._known):
+        if self._stopping or not self._slots.claiming or self._pool.broken or not (flow := self._known):
             self._end(claims.Released("released"))
         else:
-            self._timeout = flow.timeout
-            self.executor = self._slots.pool.lend(self, self.run.workspace, self.run.secrets_stamp)
-            document = self._graph.document if self._graph else None
-            secrets = self._secrets if self.executor.claims == 1 else None
-            self.executor.send(protocol.Begin(self.run, data, self._progress(), document, secrets))
+            self._timeout, self._log = flow.timeout, data
+            self._pool.request(self, self.run.workspace, self.run.secrets_stamp)
+
+    def move_in(self, executor: Executor) -> None:
+        assert self._log is not None
+        data, self._log = self._log, None
+        self.executor, self._busy_since = executor, uptime()
+        document = self._graph.document if self._graph else None
+        secrets = self._secrets if executor.claims == 1 else None
+        executor.send(protocol.Begin(self.run, data, self._progress(), document, secrets))
+
+    def turned_away(self, problem: str) -> None:
+        self._end(claims.Released("released", f"It has no executor. {problem}", self._slots.now() + 1_000_000))
 
     def _progress(self) -> protocol.Progress:
         return protocol.Progress(self.outbox.committed, self.deadline, self._slots.clock)
@@ -122,6 +132,8 @@ class Claim:
         if not self._stopping:
             self._stopping = True
             self.tell(protocol.Stop())
+            if self._log is not None:
+                self._end(claims.Released("released"))
 
     def lose(self, *, cancelled: bool) -> None:
         if self.over:
@@ -135,7 +147,7 @@ class Claim:
 
     def close(self) -> None:
         self.over = True
-        self._let_go_of_executor(reusable=False)
+        self._let_go_of_executor()
         self._slots.remove(self)
 
     @property
@@ -144,12 +156,12 @@ class Claim:
 
     # What the executor says
 
-    def receive(self, message: protocol.FromExecutor) -> None:
+    def receive(self, message: protocol.ForClaim) -> None:
         if type(message) is protocol.Append:
             self._append(message)
         elif type(message) is protocol.End:
             self._append(message.last)
-            self._let_go_of_executor(reusable=message.reusable)
+            self._let_go_of_executor(clean=message.clean, worn=message.worn)
             self._end(message.ending)
         elif type(message) is protocol.Watch:
             self._watch(message)
@@ -234,19 +246,20 @@ class Claim:
             self._end(ending)
 
     def give_up(self, ending: claims.Ending) -> None:
-        self._let_go_of_executor(reusable=False)
+        self._let_go_of_executor()
         self.outbox.replace_with(ending)
 
     def _end(self, ending: claims.Ending) -> None:
-        self._let_go_of_executor(reusable=False)
+        self._let_go_of_executor()
         self._elapsed, self._busy_since = self.elapsed, None
         self.outbox.ending = ending
         self._slots.committer.add(self, urgent=True)
 
-    def _let_go_of_executor(self, *, reusable: bool) -> None:
+    def _let_go_of_executor(self, *, clean: bool = False, worn: str | None = None) -> None:
         for timer in self._watches.values():
             timer.cancel()
         self.requests.close()
-        if self.executor:
-            self._slots.pool.take_back(self.executor, reusable=reusable)
-            self.executor = None
+        self._pool.withdraw(self)
+        executor, self.executor, self._log = self.executor, None, None
+        if executor:
+            self._pool.take_back(executor, clean=clean, worn=worn)

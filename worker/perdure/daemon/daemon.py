@@ -60,14 +60,15 @@ class Daemon:
         cleanup.callback(slots.committer.close)
         if slots.tracing:
             cleanup.callback(slots.tracing.close)
-        slots.pool = Pool(settings, self._pool_broke.set)
+        slots.pool = Pool(settings, slots.metrics.app, self._pool_broke.set)
         cleanup.push_async_callback(lambda: slots.pool.close())
         self._heartbeat, self._upkeep, self._sidecar = Heartbeat(slots), Upkeep(slots), Sidecar(slots)
         cleanup.callback(self._heartbeat.close)
 
-        self.manifest = await slots.pool.loaded
+        self.manifest = await slots.pool.load()
         await self._prepare_schema()
         await archive.do(archive.logs.objects.default.check())
+        await slots.pool.warm_up()
         await self._announce(self.manifest)
         cleanup.push_async_callback(self._withdraw)
         if settings.metrics:
@@ -161,12 +162,14 @@ class Daemon:
     async def _replace_pool_forever(self) -> None:
         slots = self._slots
         while await self._pool_broke.wait():
-            log.error("the template process died; importing the app again")
+            log.error("the fork server died; importing the app again")
             await asyncio.sleep(0.5)
             self._pool_broke.clear()
-            pool = Pool(self._settings, self._pool_broke.set)
+            await slots.pool.close()
+            pool = Pool(self._settings, slots.metrics.app, self._pool_broke.set)
             try:
-                self.manifest = await pool.loaded
+                self.manifest = await pool.load()
+                await pool.warm_up()
                 await self._announce(self.manifest)
             except BaseException as error:
                 await pool.close()

@@ -6,6 +6,8 @@ from typing import TypeVar
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
+from perdure.daemon.app_metrics import AppMetrics
+
 CLAIM_REASONS = (
     "start",
     "replay",
@@ -30,6 +32,8 @@ class Metrics:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
+        self.app = AppMetrics()
+        self.registry.register(self.app)
         gauge, counter, histogram, by = self._gauge, self._counter, self._histogram, self._by
 
         # Of the whole database: every replica reports the same.

@@ -1,271 +1,271 @@
-"""The daemon's side of its child processes: the template, and executors that are forked on demand and reused."""
+"""The executors of one build of the app: starting them, lending them to claims, and letting them go.
+
+A claim waits for whichever executor is free first, a new one or one that another claim gives back. One more than is
+needed is kept ready, so that a slow import is in no run's latency.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import os
-import shutil
-import signal
-import socket
-import subprocess
-import sys
-from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
-import msgspec
-
+from perdure.daemon.app_metrics import AppMetrics
+from perdure.daemon.executors import Executor, describe_exit
+from perdure.daemon.forkserver import ForkServer
 from perdure.daemon.logging import log
 from perdure.daemon.settings import Settings
-from perdure.executor import processes, protocol
+from perdure.executor import protocol
 from perdure.executor.protocol import uptime
 from perdure.model.errors import AppError
 from perdure.model.flows import Manifest
-from perdure.model.tables import Allowance
 
-_from_executor = msgspec.msgpack.Decoder(protocol.FromExecutor)
-_from_template = msgspec.msgpack.Decoder(protocol.FromTemplate)
 _IDLE_LIFE = 60.0
-# Requests for executors that may be under way; more would fill the template's socket and block the loop.
-_FORK_WINDOW = 16
+# How many executors may be starting at once. More forks would fill the server's socket; more imports, the cores.
+_FORKS, _IMPORTS = 16, max(4, os.cpu_count() or 1)
+# The least time for a second import, for any later start, and for an exit. The first two grow with the app's own.
+_TRIAL_LIMIT, _START_LIMIT, _EXIT_LIMIT = 10.0, 60.0, 5.0
 
 
 class Tenant(Protocol):
-    def receive(self, message: protocol.FromExecutor) -> None: ...
+    def move_in(self, executor: Executor) -> None: ...
+
+    def turned_away(self, problem: str) -> None:
+        """No executor could be started for it."""
+
+    def receive(self, message: protocol.ForClaim) -> None: ...
 
     def executor_died(self, code: int | None) -> None:
         """After its last message. With no code, it was not the executor's doing."""
 
 
-class Executor(asyncio.Protocol):
-    """It can be sent to at once: until the process exists, messages wait in its socket."""
-
-    def __init__(self, pool: Pool, connection: socket.socket) -> None:
-        self._pool = pool
-        self._frames = protocol.Frames(_from_executor)
-        self._transport: asyncio.WriteTransport | None = None
-        self._unsent: list[bytes] = []
-        self._killed = self._exited = self._silent = False
-        self._code: int | None = None
-        self.pid: int | None = None
-        self.tenant: Tenant | None = None
-        self.claims = 0
-        self.entrusted: tuple[str, int] | None = None  # the workspace whose credentials it has had, and their stamp
-        self.idle_since = 0.0
-        loop = asyncio.get_running_loop()
-        self._connecting = loop.create_task(loop.create_unix_connection(lambda: self, sock=connection))
-
-    @property
-    def usable(self) -> bool:
-        return not (self._killed or self._exited)
-
-    def send(self, message: protocol.ToExecutor) -> None:
-        if self._transport is None:
-            self._unsent.append(protocol.frame(message))
-        elif not self._transport.is_closing():
-            self._transport.write(protocol.frame(message))
-
-    def kill(self) -> None:
-        self._killed = True
-        if self.pid and not self._exited:
-            processes.kill_group(self.pid)
-
-    def forked(self, pid: int) -> None:
-        self.pid = pid
-        if self._killed:
-            self.kill()
-
-    def exited(self, code: int | None) -> None:
-        self._exited, self._code = True, code
-        if self._silent:
-            self._report_death()
-        else:
-            # A process that left the group may hold the socket open.
-            asyncio.get_running_loop().call_later(1, self._hang_up)
-
-    def _hang_up(self) -> None:
-        if self._transport:
-            self._transport.abort()
-
-    def connection_made(self, transport: Any) -> None:
-        self._transport = transport
-        transport.writelines(self._unsent)
-        self._unsent = []
-
-    def data_received(self, data: bytes) -> None:
-        for message in self._frames.feed(data):
-            if type(message) is protocol.Output:
-                log.info(message.text, stream="executor", pid=self.pid)
-            elif self.tenant:
-                self.tenant.receive(message)
-
-    def connection_lost(self, _error: Exception | None) -> None:
-        self._silent = True
-        if self._exited:
-            self._report_death()
-        else:
-            self.kill()
-
-    def _report_death(self) -> None:
-        self._pool.forget(self)
-        if tenant := self.tenant:
-            self.tenant = None
-            tenant.executor_died(self._code)
-
-
 class Pool:
-    """One template and its executors. If the template dies the pool is `broken`, and the daemon makes another."""
+    """If its fork server dies the pool is `broken`, and the daemon makes another."""
 
-    def __init__(self, settings: Settings, on_broken: Callable[[], None]) -> None:
+    def __init__(self, settings: Settings, metrics: AppMetrics, on_broken: Callable[[], None]) -> None:
         self._settings = settings
+        self._metrics = metrics
         self._on_broken = on_broken
-        self._loop = asyncio.get_running_loop()
-        self._frames = protocol.Frames(_from_template)
-        self._idle: dict[Executor, None] = {}  # the last used is the first reused, so that the others age
-        self._to_fork: deque[tuple[Executor, socket.socket]] = deque()
-        self._forking: deque[Executor] = deque()
-        self._by_pid: dict[int, Executor] = {}
+        self._server = ForkServer(settings, self._server_died)
+        self._servers = [self._server]
+        self._window = _FORKS
+        self._import_limit: float | None = None
+        self._start_limit: float | None = None
+        self._first: asyncio.Future[None] | None = None
+        self._failing = False  # whether the last start failed
+        self._reported: set[str] = set()
+        self.broken = True  # until it has warmed up
+
+        self._waiting: dict[Tenant, tuple[str, int]] = {}  # with its workspace, and the stamp of its secrets
+        self._starting: set[Executor] = set()
+        self._idle: dict[Executor, float] = {}  # since when. The last is the first reused, so that the others age
+        self._lent: dict[Executor, Tenant] = {}
+        self._leaving: set[Executor] = set()
+
+    # Starting up
+
+    async def load(self) -> Manifest:
+        """Imports the app for the first time. Raises AppError, as does `warm_up`."""
+        self._loaded = await self._server.import_app()
+        return self._loaded.manifest
+
+    async def warm_up(self) -> None:
+        """Settles how executors get the app, and starts the first."""
+        hazards, plan = self._loaded.hazards, self._loaded.plan
+        why = f"its import left {', '.join(hazards)}" if hazards else "its import left nothing that a fork spoils"
+        if self._settings.slots and not (plan and await self._import_in_each(plan, why)):
+            if hazards:
+                log.warning("executors are forked from the imported app, and may hang or share its state", why=why)
+            else:
+                log.info("executors are forked from the imported app", why=why)
+            await self._start_first()
         self.broken = False
-        self.loaded: asyncio.Future[Manifest] = self._loop.create_future()
 
-        self._control, theirs = socket.socketpair()
-        self._allowance = _allowance(settings)
-        setup = msgspec.json.encode(protocol.Setup(settings.apps, settings.memory_limit, self._allowance))
-        # With one hash seed everywhere, a flow that loops over a set of strings replays in the same order.
-        environment = {"PYTHONHASHSEED": "0", **os.environ, "PERDURE_DATABASE_URL": settings.database_url}
-        with theirs:
-            self._template = subprocess.Popen(
-                [sys.executable, "-P", "-m", "perdure.executor.template", str(theirs.fileno()), setup.decode()],
-                stdin=subprocess.DEVNULL,
-                stdout=2,
-                pass_fds=[theirs.fileno()],
-                env=environment,
-                start_new_session=True,  # it must outlive a kill of the daemon's group, to end the executors
-            )
-        self._loop.add_reader(self._control.fileno(), self._read)
+    async def _import_in_each(self, plan: protocol.Plan, why: str) -> bool:
+        """False if the app cannot be imported twice, which only trying it beside the first import can tell."""
+        first, never = self._server, self._settings.preload == "never"
+        self._server = ForkServer(self._settings, self._server_died)
+        self._servers.append(self._server)
+        self._window, self._import_limit = _IMPORTS, max(_TRIAL_LIMIT, 5 * plan.seconds)
+        try:
+            prepared = await self._server.prepare(plan)
+            await self._start_first()
+        except AppError as error:
+            if never or self._import_limit is None:
+                raise
+            log.warning("the app cannot be imported twice; move what fails into a @perdure.lifespan", error=str(error))
+            await self._server.close()
+            self._server, self._window, self._import_limit = first, _FORKS, None
+            return False
+        log.info("each executor imports the app", why="--preload never" if never else why, shared=prepared.shared)
+        if not plan.ports:  # else it goes on serving them
+            await first.close()
+        return True
 
-    def lend(self, tenant: Tenant, workspace: str, secrets_stamp: int) -> Executor:
-        """User code may keep a credential anywhere, so a process that has had one serves nobody else."""
-        wanted = workspace, secrets_stamp
+    async def _start_first(self) -> None:
+        began, self._first = uptime(), asyncio.get_running_loop().create_future()
+        self._start_one()
+        await self._first
+        self._start_limit = max(_START_LIMIT, 10 * (uptime() - began))
+
+    def _server_died(self, server: ForkServer) -> None:
+        if server is self._server and not self.broken:
+            self.broken = True
+            self._turn_all_away()
+            self._on_broken()
+
+    # Lending
+
+    def request(self, tenant: Tenant, workspace: str, secrets_stamp: int) -> None:
         for executor in reversed(self._idle):
-            if executor.usable and (executor.entrusted or (workspace, 0)) == wanted:
+            if executor.may_serve(workspace, secrets_stamp):
                 del self._idle[executor]
+                self._lend(executor, tenant, workspace, secrets_stamp)
                 break
         else:
-            if self._idle and len(self._by_pid) >= self._settings.slots:
-                self.forget(oldest := next(iter(self._idle)))
-                oldest.kill()
-            ours, theirs = socket.socketpair()
-            executor = Executor(self, ours)
-            self._to_fork.append((executor, theirs))
-            self._fork_next()
+            self._waiting[tenant] = workspace, secrets_stamp
+        self._top_up()
+
+    def withdraw(self, tenant: Tenant) -> None:
+        self._waiting.pop(tenant, None)
+
+    def take_back(self, executor: Executor, *, clean: bool, worn: str | None = None) -> None:
+        """Unless it is `clean`, the run's code may still be running in it."""
+        del self._lent[executor]
+        if not clean:
+            executor.kill()
+        elif worn or executor.claims >= self._settings.recycle_after:
+            if worn and worn not in self._reported:
+                self._reported.add(worn)
+                log.info("an executor is replaced, as any will be for this reason", why=worn)
+            self._retire(executor)
+        else:
+            self._offer(executor)
+
+    def _offer(self, executor: Executor) -> None:
+        for tenant, wanted in self._waiting.items():
+            if executor.may_serve(*wanted):
+                del self._waiting[tenant]
+                self._lend(executor, tenant, *wanted)
+                return
+        if executor.claims:
+            self._idle[executor] = uptime()
+        else:  # it can serve any workspace, so it is used last
+            self._idle = {executor: uptime(), **self._idle}
+
+    def _lend(self, executor: Executor, tenant: Tenant, workspace: str, secrets_stamp: int) -> None:
         if secrets_stamp:
-            executor.entrusted = wanted
-        executor.tenant = tenant
+            executor.entrusted = workspace, secrets_stamp
         executor.claims += 1
-        return executor
+        self._lent[executor] = tenant
+        tenant.move_in(executor)
 
-    def take_back(self, executor: Executor, *, reusable: bool) -> None:
-        executor.tenant = None
-        if reusable and executor.claims < self._settings.recycle_after:
-            executor.idle_since = uptime()
-            self._idle[executor] = None
+    # Growing and shrinking
+
+    def _top_up(self) -> None:
+        while not self.broken and len(self._starting) < self._window:
+            spare = not (self._idle or self._failing) and self._settings.slots > 0
+            if len(self._starting) >= len(self._waiting) + spare:
+                break
+            if self._idle and len(self._idle) + len(self._lent) + len(self._starting) > self._settings.slots:
+                self._retire(next(iter(self._idle)))
+            self._start_one()
+
+    def _start_one(self) -> None:
+        try:
+            executor = self._server.fork(self)
+        except OSError as error:
+            self._start_failed(f"Cannot start an executor: {error.strerror}.")
         else:
-            executor.kill()
+            self._starting.add(executor)
+            executor.kill_after(self._import_limit or self._start_limit)
 
-    def forget(self, executor: Executor) -> None:
+    def _start_failed(self, problem: str) -> None:
+        if self._first and not self._first.done():
+            self._first.set_exception(AppError(problem))
+        elif not self.broken:
+            self._failing = True
+            log.error("cannot start an executor", error=problem)
+            if tenant := next(iter(self._waiting), None):
+                del self._waiting[tenant]
+                tenant.turned_away(problem)
+
+    def _retire(self, executor: Executor) -> None:
         self._idle.pop(executor, None)
+        self._leaving.add(executor)
+        executor.send(protocol.Exit())
+        executor.kill_after(max(_EXIT_LIMIT, self._settings.grace))
 
-    def shrink(self) -> None:
-        """Ends executors that have long been idle, but for one."""
-        for executor in list(self._idle)[:-1]:
-            if executor.idle_since < uptime() - _IDLE_LIFE:
-                executor.kill()
+    def tidy(self) -> None:
+        """Lets executors go that have long been idle, but for one, and tries again to have that one."""
+        for executor, since in list(self._idle.items())[:-1]:
+            if since < uptime() - _IDLE_LIFE:
+                self._retire(executor)
+        self._failing = False
+        self._top_up()
 
-    def _fork_next(self) -> None:
-        while self._to_fork and len(self._forking) < _FORK_WINDOW:
-            executor, theirs = self._to_fork.popleft()
-            self._forking.append(executor)
-            # If the template is gone, its end of file is on the way.
-            with theirs, suppress(OSError):
-                socket.send_fds(self._control, [b"f"], [theirs.fileno()])
-
-    def _read(self) -> None:
-        if (messages := self._frames.read(self._control)) is None:
-            self._break()
-        for message in messages or ():
-            match message:
-                case protocol.Loaded() if not self.loaded.done():
-                    self.loaded.set_result(message.manifest)
-                case protocol.NotLoaded() if not self.loaded.done():
-                    self.loaded.set_exception(AppError(message.message))
-                case protocol.Forked():
-                    self._on_forked(self._forking.popleft(), message.pid)
-                case protocol.Exited():
-                    self._by_pid.pop(message.pid).exited(message.code)
-
-    def _on_forked(self, executor: Executor, pid: int | None) -> None:
-        if pid is None:
-            log.error("cannot fork an executor: out of memory, or at the limit of processes")
-            executor.exited(None)
-        else:
-            self._by_pid[pid] = executor
-            executor.forked(pid)
-        self._fork_next()
-
-    def _break(self) -> None:
-        self._abandon()
-        self._template.kill()
-        code = self._template.wait()
-        self._loop.run_in_executor(None, shutil.rmtree, self._allowance.scratch, True)
-        if not self.loaded.done():
-            self.loaded.set_exception(AppError(f"Importing the app ended its process with {describe_exit(code)}."))
-        self._on_broken()
-
-    def _abandon(self) -> None:
-        self.broken = True
-        self._loop.remove_reader(self._control.fileno())
-        self._control.close()
-        for executor, theirs in self._to_fork:
-            theirs.close()
-            self._forking.append(executor)
-        for executor in (*self._by_pid.values(), *self._forking):
-            executor.kill()
-            executor.exited(None)
-        self._to_fork.clear()
+    def _turn_all_away(self) -> None:
+        while self._waiting:
+            self._waiting.popitem()[0].turned_away("Its worker's fork server has ended.")
 
     async def close(self) -> None:
-        if not self.broken:
-            self._abandon()
-            # Once it has loaded the app it ends by itself, after its descendants.
-            for _ in range(200 if self.loaded.done() and not self.loaded.cancelled() else 0):
-                if self._template.poll() is not None:
-                    break
-                await asyncio.sleep(0.005)
-            self._template.kill()
-            self._template.wait()
-            shutil.rmtree(self._allowance.scratch, ignore_errors=True)
+        self.broken = True
+        self._turn_all_away()
+        for executor in list(self._idle):
+            self._retire(executor)
+        while self._leaving:  # each has a deadline
+            await asyncio.sleep(0.005)
+        for server in self._servers:
+            await server.close()
+
+    # What executors say
+
+    def receive(self, executor: Executor, message: protocol.FromExecutor) -> None:
+        if isinstance(message, protocol.ForClaim):
+            if tenant := self._lent.get(executor):
+                tenant.receive(message)
+        elif type(message) is protocol.Output:
+            log.info(message.text, stream="executor", pid=executor.pid)
+        elif type(message) is protocol.Measured and executor.pid:
+            self._metrics.update(executor.pid, message.families)
+        elif type(message) is protocol.Imported and self._import_limit:
+            self._import_limit = None
+            executor.kill_after(None)
+        elif type(message) is protocol.Ready and executor in self._starting:
+            self._ready(executor)
+        elif type(message) is protocol.NotLoaded and executor in self._starting:
+            self._starting.remove(executor)
+            self._start_failed(message.message)
+
+    def _ready(self, executor: Executor) -> None:
+        self._starting.remove(executor)
+        self._failing = False
+        executor.kill_after(None)
+        if self._first and not self._first.done():
+            self._first.set_result(None)
+        self._offer(executor)
+        self._top_up()
+
+    def died(self, executor: Executor, code: int | None) -> None:
+        if executor.pid:
+            self._metrics.forget(executor.pid)
+        self._idle.pop(executor, None)
+        if executor in self._leaving:
+            self._leaving.remove(executor)
+            if executor.overdue:
+                log.warning("an executor was killed: its lifespan or atexit did not end in time", pid=executor.pid)
+        elif executor in self._starting:
+            self._starting.remove(executor)
+            self._start_failed(_why_not_started(executor, code))
+        elif tenant := self._lent.pop(executor, None):
+            tenant.executor_died(code)
+        self._top_up()
 
 
-def _allowance(settings: Settings) -> Allowance:
-    here = os.getcwd()
-    # A service that was given no working folder has the root for one.
-    paths = settings.allow_paths or ((here,) if here != "/" else ())
-    return Allowance(
-        storage=settings.storage.replace("file://.", f"{Path(here).as_uri()}/.", 1),
-        scratch=os.path.realpath(f"{os.environ.get('TMPDIR') or '/tmp'}/perdure-{os.urandom(8).hex()}"),
-        slots=max(1, settings.slots),
-        spill_limit=settings.spill_limit,
-        paths=tuple(path if "://" in path else os.path.abspath(path) for path in paths),
-    )
-
-
-def describe_exit(code: int) -> str:
-    if code >= 0:
-        return f"exit status {code}"
-    try:
-        return f"signal {signal.Signals(-code).name}"
-    except ValueError:
-        return f"signal {-code}"
+def _why_not_started(executor: Executor, code: int | None) -> str:
+    if executor.overdue:
+        return "An executor hung while it imported the app or entered its lifespan."
+    if code is None:
+        return "Cannot fork an executor: out of memory, or at the limit of processes or descriptors."
+    return f"An executor ended with {describe_exit(code)} while it imported the app or entered its lifespan."

@@ -25,7 +25,7 @@ class Requests:
         self._tasks: set[asyncio.Task[None]] = set()
         self._permits: dict[int, asyncio.Task[None]] = {}
 
-    def serve(self, request: protocol.FromExecutor) -> None:
+    def serve(self, request: protocol.ForClaim) -> None:
         archive, run = self._slots.archive, self._claim.run
         match request:
             case protocol.Store(number, value):

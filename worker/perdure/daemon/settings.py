@@ -11,6 +11,7 @@ class Settings:
     database_url: str
     apps: tuple[str, ...]  # files and module names
     slots: int = 16
+    preload: str = "auto"  # whether executors are forked from the imported app; or "always", "never"
     lease: float = 10.0
     grace: float = 5.0  # for steps in flight after SIGTERM
     checkpoint_every: float = 15.0

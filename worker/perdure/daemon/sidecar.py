@@ -11,8 +11,8 @@ from contextlib import suppress
 
 import msgspec
 
+from perdure.daemon.executors import describe_exit
 from perdure.daemon.logging import log
-from perdure.daemon.pool import describe_exit
 from perdure.daemon.slots import Slots
 from perdure.executor import processes
 from perdure.model.errors import InvalidInput, Unavailable

@@ -39,7 +39,7 @@ class Upkeep:
         if uptime() >= self._tidy_due:
             readied += await slots.database.value("tidy")
             self._tidy_due = uptime() + _TIDY_EVERY
-            slots.pool.shrink()
+            slots.pool.tidy()
         if readied:
             slots.hinter.send(Hint.READY)
         if row["unsealed"]:

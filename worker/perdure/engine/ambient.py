@@ -8,11 +8,9 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from uuid import UUID, uuid4
 
-import msgspec
-
 from perdure.engine.attempt import Attempt
 from perdure.engine.operation import Operation
-from perdure.engine.scope import FlowError, Scope, current, flow_scope, qualified
+from perdure.engine.scope import Scope, current, flow_scope, qualified
 from perdure.model import units
 from perdure.model.effects import AddTag, Effect, Spend
 from perdure.model.entries import Entry, Kind, Phase
@@ -20,36 +18,6 @@ from perdure.model.errors import InvalidInput, TooLarge
 from perdure.model.limits import MAX_TAGS
 from perdure.model.secrets import Secret, censor
 from perdure.model.text import check_name
-
-
-class Context(msgspec.Struct, frozen=True, kw_only=True):
-    run_id: str
-    workspace: str
-    flow: str
-    version: int
-    epoch: int  # differs between claims, so flow code must not branch on it
-    step: str | None  # the step's key; None in flow code
-    attempt: int
-    idempotency_key: str  # the same in every attempt of one step, and after a crash
-
-
-def context() -> Context:
-    """The run and the step that this code is part of."""
-    place = current.get()
-    if place is None:
-        raise FlowError("perdure.context() works only in a running flow or step. In tests, use perdure.testing.")
-    run = place.execution.run
-    step, attempt = (place.key, place.number) if isinstance(place, Attempt) else (None, 1)
-    return Context(
-        run_id=run.run_id,
-        workspace=run.workspace,
-        flow=run.flow,
-        version=run.version,
-        epoch=run.epoch,
-        step=step,
-        attempt=attempt,
-        idempotency_key=place.execution.derive(step or ""),
-    )
 
 
 class _Clock(Operation):

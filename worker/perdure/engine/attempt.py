@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from perdure.engine.hooks import await_in_hooks, call_in_hooks, step_hooks
 from perdure.engine.lines import Transcript
 from perdure.engine.operation import UNDECODED
-from perdure.engine.scope import Scope, current
+from perdure.engine.scope import Scope, context, current, fork_context
 from perdure.model import failures, units
 from perdure.model.effects import DropReceipt
 from perdure.model.entries import COMPLETED, STARTED, STEP, Entry, Phase
@@ -44,9 +45,9 @@ def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(100_000, POOL_PREFIX)
 
 
-def _guarded(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def _guarded(function: Callable[[], Any]) -> Any:
     try:
-        return function(*args, **kwargs)
+        return function()
     except StopIteration as error:
         raise RuntimeError("The step raised StopIteration.") from error  # a future cannot carry one
 
@@ -70,7 +71,7 @@ class Attempt:
         self._watched = self._body_ended = False
         self._transcript: Transcript | None = None
         self._timer: Alarm | None = None
-        self.task = asyncio.Task(self._run(), loop=execution.outer, name=call.key, context=call.context.copy())
+        self.task = asyncio.Task(self._run(), loop=execution.outer, name=call.key, context=fork_context(call.context))
 
     @property
     def transcript(self) -> Transcript:
@@ -155,16 +156,15 @@ class Attempt:
         call.result, self._body_ended = UNDECODED, False
         body = self.execution.host.body_of(step)
         args, kwargs = call.copy_arguments() if call.mutable and step.retries else call.arguments
+        work = functools.partial(body, *connection + args, **kwargs)
         if step.is_async if body is step.function else inspect.iscoroutinefunction(body):
-            value = body(*connection + args, **kwargs)
+            value = await (await_in_hooks(step_hooks, context(), work) if step_hooks else work())
+        elif not step_hooks:
+            value = await self._call_in_thread(work)
+        elif inspect.iscoroutinefunction(inspect.unwrap(step.function)):
+            value = await await_in_hooks(step_hooks, context(), lambda: self._call_in_thread(work))
         else:
-            self._in_thread = True
-            job = _threads().submit(copy_context().run, _guarded, body, connection + args, kwargs)
-            value = await asyncio.wrap_future(job)
-            self._in_thread = False
-        # A decorator may hide an async function behind a plain one.
-        if type(value) is CoroutineType:
-            value = await value
+            value = await self._call_in_thread(lambda: call_in_hooks(step_hooks, context(), work))
         # The work is done, so nothing may interrupt what keeps its result.
         self._body_ended = True
         if self._watched:  # as it is whenever it has a timer
@@ -177,6 +177,15 @@ class Attempt:
         # A transaction's result may come from an earlier commit.
         call.result = UNDECODED if connection else result
         return data
+
+    async def _call_in_thread(self, work: Callable[[], Any]) -> Any:
+        self._in_thread = True
+        try:
+            value = await asyncio.wrap_future(_threads().submit(copy_context().run, _guarded, work))
+        finally:
+            self._in_thread = False
+        # A decorator may hide an async function behind a plain one.
+        return await value if type(value) is CoroutineType else value
 
     def _log_failure(self, entry: Entry) -> None:
         call = self.call

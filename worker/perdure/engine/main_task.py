@@ -5,13 +5,13 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncGenerator, Container
 from contextlib import suppress
-from contextvars import Context
+from contextvars import copy_context
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 
 from perdure.engine.lines import Transcript
-from perdure.engine.scope import FlowError, Scope
+from perdure.engine.scope import FlowError, Scope, fork_context
 from perdure.engine.spinning import Spin
 from perdure.model import claims, codec, failures
 from perdure.model.errors import ErrorInfo, InvalidInput, RunCancelled, RunFailed
@@ -39,6 +39,7 @@ class MainTask:
         self._execution = execution
         self._loop = execution.loop
         self._scope = Scope(execution)
+        self._context = copy_context()  # the host's, which holds what the app's import and lifespans set
         self.transcript = Transcript(execution, MAX_FLOW_OUTPUT)
         self._winding_down = False
         self._closing_generators: set[asyncio.Task[Any]] = set()
@@ -55,7 +56,7 @@ class MainTask:
             assert self._execution.run.input is not None
             # Decoded out here, so that a secret which this worker lacks pauses the run and does not fail it.
             given = codec.decode(self._execution.run.input, reveal=True)
-            self._task = self._loop.start(self._call(given), self._scope, Context())
+            self._task = self._loop.start(self._call(given), self._scope, fork_context(self._context))
         if self._loop.ready:
             self._loop.run_until_idle(self._close_generator)
         if (self._task.done() or self.continuation) and not self._winding_down:
@@ -67,7 +68,7 @@ class MainTask:
         """Closes a dropped generator in a task. Python would close it wherever it is collected, outside any flow."""
         if not self._execution.closed:
             scope = Scope(self._execution, f"{self._scope.key('generator')}/0/")
-            task = self._loop.start(generator.aclose(), scope, Context())
+            task = self._loop.start(generator.aclose(), scope, fork_context(self._context))
             self._closing_generators.add(task)
             task.add_done_callback(self._closing_generators.discard)
 

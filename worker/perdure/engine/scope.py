@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextvars
+import decimal
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
+
+import msgspec
 
 from perdure.model.errors import PerdureError
 
@@ -39,6 +43,49 @@ class Scope:
 
 
 current: ContextVar[Scope | Attempt | None] = ContextVar("perdure", default=None)
+
+
+class Context(msgspec.Struct, frozen=True, kw_only=True):
+    """What `perdure.context()` returns."""
+
+    run_id: str
+    workspace: str
+    flow: str
+    version: int
+    epoch: int  # differs between claims, so flow code must not branch on it
+    step: str | None  # the step's key; None in flow code
+    attempt: int
+    idempotency_key: str  # the same in every attempt of one step, and after a crash
+
+
+def context() -> Context:
+    """The run and the step that this code is part of."""
+    place = current.get()
+    if place is None:
+        raise FlowError("perdure.context() works only in a running flow or step. In tests, use perdure.testing.")
+    run = place.execution.run
+    step, attempt = (None, 1) if isinstance(place, Scope) else (place.key, place.number)
+    return Context(
+        run_id=run.run_id,
+        workspace=run.workspace,
+        flow=run.flow,
+        version=run.version,
+        epoch=run.epoch,
+        step=step,
+        attempt=attempt,
+        idempotency_key=place.execution.derive(step or ""),
+    )
+
+
+def fork_context(context: contextvars.Context) -> contextvars.Context:
+    """A copy for a run or an attempt. Decimal's settings are changed in place, so it gets its own of those."""
+    forked = context.copy()
+    forked.run(_own_decimal_context)
+    return forked
+
+
+def _own_decimal_context() -> None:
+    decimal.setcontext(decimal.getcontext().copy())
 
 
 def flow_scope(what: str) -> Scope:

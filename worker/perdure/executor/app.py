@@ -5,21 +5,27 @@ from __future__ import annotations
 import hashlib
 import importlib
 import importlib.util
+import os
 import site
 import sys
 import sysconfig
 import traceback
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import msgspec
 
+from perdure import integrations
 from perdure.engine.flow import Flow, defined_flows
 from perdure.engine.step import Step, defined_steps
+from perdure.executor.pinning import pinned
+from perdure.executor.protocol import Target
 from perdure.executor.reach import steps_of
 from perdure.graph.offers import offers
 from perdure.model.errors import AppError
@@ -34,54 +40,94 @@ _LIBRARIES = (_OURS, "<", sysconfig.get_path("stdlib"), site.getusersitepackages
 class App:
     flows: dict[tuple[str, int], Flow[..., Any]]
     steps: dict[str, Step[..., Any]]  # those that a document can name
-    manifest: Manifest
+    targets: dict[str, ModuleType]  # by the name that the worker was given
+    imported: frozenset[str]  # the modules that came with it
 
     def graph_flow(self, document: bytes, version: int) -> Flow[..., Any]:
         from perdure.graph.interpreter import build_flow
 
         return build_flow(document, version, self.steps)
 
+    @cached_property
+    def files(self) -> dict[str, str]:
+        """The source files of its own modules, by name. An installed package is its own if it has a flow or a step."""
+        defining = {flow.function.__module__ for flow in defined_flows} | {s.function.__module__ for s in _own_steps()}
+        packages = {name.partition(".")[0] for name in defining} - {"perdure"}
+        return {
+            name: file
+            for name, module in sorted(sys.modules.items())
+            if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str) and Path(file).is_file()
+            if name.partition(".")[0] in packages or (name in self.imported and not is_library(file))
+        }
 
-def load_app(targets: Sequence[str]) -> App:
+    @cached_property
+    def sources(self) -> dict[str, bytes]:
+        return {name: Path(file).read_bytes() for name, file in self.files.items()}
+
+    @cached_property
+    def manifest(self) -> Manifest:
+        return Manifest(
+            flows=[
+                msgspec.structs.replace(flow.spec, steps=steps_of(flow, self.files)) for flow in self.flows.values()
+            ],
+            build=hashlib.sha256(b"".join(self.sources.values())).hexdigest()[:12],
+            files=list(self.files.values()),
+            variables={
+                f"{target}:{name}": (value.name, value.version)
+                for target, module in self.targets.items()
+                for name, value in vars(module).items()
+                if isinstance(value, Flow)
+            },
+            offers=offers(self.steps),
+        )
+
+
+def is_library(file: str) -> bool:
+    return file.startswith(_LIBRARIES)
+
+
+def load_app(given: Sequence[str]) -> App:
     """Imports files and modules, and takes every flow that this defines. Raises AppError."""
+    return import_app([locate(target) for target in given])
+
+
+def locate(given: str) -> Target:
+    if not (given.endswith(".py") or "/" in given):
+        return Target(given, given, [os.getcwd()])
+    path = Path(given).absolute()
+    if not path.is_file():
+        raise AppError(f"There is no file {given}." if not path.exists() else f"{given} is not a Python file.")
+    root, name = path.parent, path.stem
+    while (root / "__init__.py").is_file():
+        root, name = root.parent, f"{root.name}.{name}"
+    file = str(path) if root == path.parent else None
+    return Target(given, name.removesuffix(".__init__"), [os.getcwd(), str(root)], file)
+
+
+def import_app(targets: Sequence[Target]) -> App:
     before = set(sys.modules)
+    for target in targets:
+        for folder in target.folders:
+            if sys.path[:1] != [folder]:
+                sys.path.insert(0, folder)
     # Cached bytecode is told from its source by whole seconds, which a quick edit or rollback slips through.
     was, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        modules = {target: _import(target) for target in targets}
+        with _explained("Cannot set Django up"), integrations.importing_app() if targets else nullcontext():
+            modules = {target.given: _import(target) for target in targets}
     finally:
         sys.dont_write_bytecode = was
-    flows = _checked_flows()
-    own = [step for step in defined_steps if not step.function.__module__.startswith("perdure.")]
+    flows, own = _checked_flows(), _own_steps()
+    if targets and not flows and not own:
+        raise AppError(f"{', '.join(modules)} defines no flow and no step. Put @perdure.flow on an async function.")
     # A name that two steps share stands for neither.
     names = Counter(step.name for step in own)
     steps = {step.name: step for step in own if names[step.name] == 1}
-    if targets and not flows and not own:
-        raise AppError(f"{', '.join(targets)} defines no flow and no step. Put @perdure.flow on an async function.")
+    return App(flows, steps, modules, frozenset(sys.modules) - before)
 
-    defining = {flow.function.__module__ for flow in defined_flows} | {step.function.__module__ for step in own}
-    sources = {
-        name: file
-        for name, module in sorted(sys.modules.items())
-        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str) and Path(file).is_file()
-        if name in defining or (name not in before and not file.startswith(_LIBRARIES))
-    }
-    build = hashlib.sha256()
-    for file in sources.values():
-        build.update(Path(file).read_bytes())
-    manifest = Manifest(
-        flows=[msgspec.structs.replace(flow.spec, steps=steps_of(flow, sources)) for flow in flows.values()],
-        build=build.hexdigest()[:12],
-        files=list(sources.values()),
-        variables={
-            f"{target}:{name}": (value.name, value.version)
-            for target, module in modules.items()
-            for name, value in vars(module).items()
-            if isinstance(value, Flow)
-        },
-        offers=offers(steps),
-    )
-    return App(flows, steps, manifest)
+
+def _own_steps() -> list[Step[..., Any]]:
+    return [step for step in defined_steps if not step.function.__module__.startswith("perdure.")]
 
 
 def _checked_flows() -> dict[tuple[str, int], Flow[..., Any]]:
@@ -103,52 +149,41 @@ def _where(flow: Flow[..., Any]) -> str:
     return f"{code.co_filename}:{code.co_firstlineno}"
 
 
-def _import(target: str) -> ModuleType:
-    try:
-        if target.endswith(".py") or "/" in target:
-            return _import_file(Path(target))
-        _search_first(Path.cwd())
-        return importlib.import_module(target)
-    except AppError:
-        raise
-    except (Exception, SystemExit) as error:
-        raise AppError(readable(f"Cannot import {target}: {_explain(error)}")) from None
+def _import(target: Target) -> ModuleType:
+    with _explained(f"Cannot import {target.given}"):
+        return _import_file(target, target.file) if target.file else importlib.import_module(target.module)
 
 
-def _import_file(given: Path) -> ModuleType:
-    path = given.absolute()
-    if not path.is_file():
-        raise AppError(f"There is no file {given}." if not path.exists() else f"{given} is not a Python file.")
-    root, name = path.parent, path.stem
-    while (root / "__init__.py").is_file():
-        root, name = root.parent, f"{root.name}.{name}"
-    _search_first(Path.cwd())
-    _search_first(root)
-    if root != path.parent:
-        return importlib.import_module(name.removesuffix(".__init__"))
+def _import_file(target: Target, file: str) -> ModuleType:
+    name = target.module
     if name in sys.modules:
-        if Path(getattr(sys.modules[name], "__file__", None) or "").resolve() == path.resolve():
+        if Path(getattr(sys.modules[name], "__file__", None) or "").resolve() == Path(file).resolve():
             return sys.modules[name]
-        raise AppError(f"{given} has the name of the module {name}, which is imported already. Rename the file.")
-    spec = importlib.util.spec_from_file_location(name, path)
+        raise AppError(f"{target.given} has the name of the module {name}, which is imported already. Rename the file.")
+    spec = pinned.find_spec(name) or importlib.util.spec_from_file_location(name, file)
     if spec is None or spec.loader is None:
-        raise AppError(f"{given} is not a Python file.")
+        raise AppError(f"{target.given} is not a Python file.")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
 
 
-def _search_first(folder: Path) -> None:
-    if sys.path[:1] != [str(folder)]:
-        sys.path.insert(0, str(folder))
+@contextmanager
+def _explained(failure: str) -> Iterator[None]:
+    try:
+        yield
+    except AppError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise AppError(readable(f"{failure}: {explain(error)}")) from None
 
 
-def _explain(error: BaseException) -> str:
+def explain(error: BaseException) -> str:
     """The error and the last line of the user's own code that led to it."""
     if isinstance(error, SyntaxError):
         return (
             f"{type(error).__name__}: {error.msg}\n  at {error.filename}:{error.lineno}: {(error.text or '').strip()}"
         )
-    own = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(_LIBRARIES)]
+    own = [frame for frame in traceback.extract_tb(error.__traceback__) if not is_library(frame.filename)]
     place = f"\n  at {own[-1].filename}:{own[-1].lineno}: {own[-1].line}" if own else ""
     return f"{type(error).__name__}: {error}{place}"

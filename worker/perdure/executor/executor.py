@@ -9,19 +9,24 @@ import resource
 import socket
 import sys
 import threading
+import traceback
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import msgspec
 import uvloop
 
+from perdure import integrations
 from perdure.engine.attempt import POOL_PREFIX, Attempt
+from perdure.engine.hooks import enter_lifespans
 from perdure.engine.scope import current
-from perdure.executor import protocol
-from perdure.executor.app import App
+from perdure.executor import processes, protocol
+from perdure.executor.app import App, explain
 from perdure.executor.host import DaemonHost
-from perdure.executor.output import Descriptors
+from perdure.executor.output import Descriptors, capture_logging
+from perdure.executor.process_state import ProcessState
+from perdure.executor.randomness import Generators
 from perdure.model import secrets
 from perdure.model.claims import Halted
 from perdure.model.errors import PerdureError
@@ -49,30 +54,67 @@ def _track(work: F) -> F:
 
 class _Threads(ThreadPoolExecutor):
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return _track(super().submit(function, *args, **kwargs))
+        return _track(super().submit(integrations.run_thread_job, functools.partial(function, *args, **kwargs)))
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
+    loop = uvloop.new_event_loop()
+    asyncio.set_event_loop(loop)
+    return loop
 
 
 class Executor:
-    def __init__(self, connection: socket.socket, app: App, setup: protocol.Setup) -> None:
+    def __init__(self, connection: socket.socket, setup: protocol.Setup) -> None:
         self._connection = connection
-        self._app = app
+        # Sending blocks, so that any thread can do it, also while a step holds up the loop.
+        connection.setblocking(True)
         self.setup = setup
-        self._graph_flow = functools.lru_cache(64)(app.graph_flow)
         self._frames = protocol.Frames(_decoder)
         self._sending = threading.RLock()
         self._host: DaemonHost | None = None
-        self._memory_mark = 0.8 * setup.memory_limit if setup.memory_limit else _peak_memory() + _GROWTH
+        self._exit = asyncio.Event()
+        self._integrations = integrations.Installer(lambda families: self.send(protocol.Measured(families)))
         self.descriptors = Descriptors(self._on_output)
 
-    def serve(self) -> None:
-        loop = uvloop.new_event_loop()
+    def serve(self, get_app: Callable[[], App]) -> NoReturn:
+        # Made first, so that what the import binds to the current loop works in steps.
+        loop = _new_loop()
+        try:
+            self._app = get_app()
+        except PerdureError as error:
+            self._fail(str(error))
+        self.send(protocol.Imported())
+        self._graph_flow = functools.lru_cache(64)(self._app.graph_flow)
+        loop = _new_loop() if loop.is_closed() else loop
         asyncio.set_event_loop(loop)
         loop.set_task_factory(lambda loop, coro, **options: _track(asyncio.Task(coro, loop=loop, **options)))
         loop.set_default_executor(_Threads(64, f"{POOL_PREFIX}-asyncio"))
-        loop.add_reader(self._connection.fileno(), self._read)
-        # Sending blocks, so that any thread can do it, also while a step holds up the loop.
-        self._connection.setblocking(True)
-        loop.run_forever()
+        try:
+            loop.run_until_complete(self._live())
+        except BaseException as error:
+            if not self._exit.is_set():
+                self._fail(f"The app's lifespan failed: {explain(error)}")
+            traceback.print_exc()
+        self._integrations.close()
+        self.descriptors.restore()
+        processes.exit_in_order()
+
+    async def _live(self) -> None:
+        async with enter_lifespans():
+            capture_logging()
+            self._integrations.install()
+            self._state, self._generators = ProcessState(), Generators()
+            limit = self.setup.memory_limit
+            self._memory_mark = 0.8 * limit if limit else _peak_memory() + _GROWTH
+            # The reader keeps this task's context variables, and each run starts from a copy of them.
+            asyncio.get_running_loop().add_reader(self._connection.fileno(), self._read)
+            self.send(protocol.Ready())
+            await self._exit.wait()
+
+    def _fail(self, problem: str) -> NoReturn:
+        self.descriptors.restore()
+        self.send(protocol.NotLoaded(readable(problem)))
+        os._exit(1)
 
     def send(self, message: protocol.FromExecutor) -> None:
         data = protocol.frame(message)
@@ -81,8 +123,14 @@ class Executor:
 
     def end(self, message: protocol.End) -> None:
         self._host = None
-        message.reusable = message.reusable and _peak_memory() < self._memory_mark
+        if _peak_memory() >= self._memory_mark:
+            message.worn = "it has grown"
+        elif change := self._state.change():
+            message.worn = f"a run changed {change}"
         self.send(message)
+        if message.clean:
+            self._generators.reset()
+            self._integrations.install()  # for libraries that a step imported
 
     def _read(self) -> None:
         if (messages := self._frames.read(self._connection)) is None:
@@ -90,6 +138,8 @@ class Executor:
         for message in messages:
             if type(message) is protocol.Begin:
                 self._begin(message)
+            elif type(message) is protocol.Exit:
+                self._exit.set()
             elif self._host:
                 self._host.receive(message)
 

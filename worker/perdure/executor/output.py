@@ -14,6 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from perdure.engine.lines import capture_log, capture_print
+from perdure.engine.scope import current
 
 
 class _Stream(io.TextIOWrapper):
@@ -27,6 +28,7 @@ class _Stream(io.TextIOWrapper):
 
     def write(self, text: str) -> int:
         if self.capturing and isinstance(text, str) and capture_print(self._stream, text):
+            _record.kept = True
             return len(text)
         return super().write(text)
 
@@ -35,13 +37,16 @@ class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         try:
             text = self.format(record)
-            if not (_capturing() and capture_log(record.levelname.lower(), text, {"logger": record.name})):
+            if _capturing() and capture_log(record.levelname.lower(), text, {"logger": record.name}):
+                _record.kept = True
+            else:
                 print(text, file=sys.stderr)
         except Exception:
             self.handleError(record)
 
 
 _streams: list[_Stream] = []
+_record = threading.local()  # `kept` tells whether the record that is being handled has reached its run
 
 
 def _capturing() -> bool:
@@ -54,8 +59,30 @@ def capture_streams() -> None:
 
 
 def capture_logging() -> None:
-    """Unless the app has set logging up in its own way."""
-    logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=[_Handler()])
+    """A run gets each record that its code logs, once, wherever the app's own handlers send it.
+
+    A handler on the root would miss loggers that do not propagate, and could not tell whether one of the app's has
+    printed the record already. So this stands where every logger calls its handlers.
+    """
+    handler, call_handlers = _Handler(), logging.Logger.callHandlers
+
+    def call_handlers_and_keep(logger: logging.Logger, record: logging.LogRecord) -> None:
+        _record.kept = False
+        call_handlers(logger, record)
+        if not _record.kept and current.get() and _capturing() and _is_heard(logger, record):
+            handler.emit(record)
+
+    logging.Logger.callHandlers = call_handlers_and_keep  # type: ignore[method-assign,assignment]
+    logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=[handler])
+
+
+def _is_heard(logger: logging.Logger | None, record: logging.LogRecord) -> bool:
+    """A record that the app shows nowhere, such as a library's debug line, is not kept either."""
+    while logger:
+        if any(type(to) is not logging.NullHandler and record.levelno >= to.level for to in logger.handlers):
+            return True
+        logger = logger.parent if logger.propagate else None
+    return False
 
 
 def _stop_capturing() -> None:
@@ -71,7 +98,8 @@ class Descriptors:
         self._lock = threading.Lock()
         self._pipes: dict[int, tuple[str, codecs.IncrementalDecoder]] = {}
         # A dying process cannot wait for the thread.
-        faulthandler.enable(os.dup(2))
+        self._stderr = os.dup(2)
+        faulthandler.enable(self._stderr)
         # A step's forked child must not write to the daemon's socket; it has the pipes.
         os.register_at_fork(after_in_child=_stop_capturing)
         for descriptor, stream in ((1, "stdout"), (2, "stderr")):
@@ -81,6 +109,12 @@ class Descriptors:
             self._pipes[reader] = stream, codecs.getincrementaldecoder("utf-8")("replace")
         self._poll, self._peek = self._poller(), self._poller()
         threading.Thread(target=self._pump, name="output", daemon=True).start()
+
+    def restore(self) -> None:
+        """For the process's last words, which the thread might not live to pass on."""
+        for descriptor in (1, 2):
+            os.dup2(self._stderr, descriptor)
+        self.drain(self._receive)
 
     def _poller(self) -> select.poll:
         poller = select.poll()

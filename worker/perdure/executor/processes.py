@@ -1,14 +1,17 @@
 """What Linux offers for keeping track of processes. Elsewhere these do the nearest safe thing."""
 
+import atexit
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NoReturn
 
 _SET_PDEATHSIG, _SET_CHILD_SUBREAPER = 1, 36
+_THREADS_PATIENCE = 1.0
 _PAGE = os.sysconf("SC_PAGE_SIZE")
 
 
@@ -28,6 +31,21 @@ def die_with_parent(parent: int) -> None:
     _prctl()(_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
     if os.getppid() != parent:
         os._exit(1)
+
+
+def exit_in_order() -> NoReturn:
+    """Exits as a program does, with `atexit` and its files flushed, but waits only briefly for other threads."""
+
+    def leave() -> None:
+        atexit._run_exitfuncs()
+        os._exit(0)
+
+    impatience = threading.Timer(_THREADS_PATIENCE, leave)
+    impatience.daemon = True
+    with suppress(RuntimeError):  # at the limit of processes
+        impatience.start()
+    atexit.register(impatience.cancel)
+    sys.exit(0)
 
 
 def kill_group(leader: int) -> None:
@@ -55,6 +73,22 @@ def descendants(pid: int) -> Iterator[int]:
             for child in map(int, _read(f"/proc/{pid}/task/{thread}/children").split()):
                 yield child
                 yield from descendants(child)
+
+
+def thread_names() -> list[str]:
+    """Of this process's other threads, C libraries' included."""
+    names = []
+    with suppress(OSError):
+        for thread in os.listdir("/proc/self/task"):
+            with suppress(OSError):
+                if int(thread) != os.getpid():
+                    names.append(_read(f"/proc/self/task/{thread}/comm").decode(errors="replace").strip())
+    return names
+
+
+def open_descriptors() -> set[int]:
+    listed = set(map(int, os.listdir("/dev/fd")))
+    return {descriptor for descriptor in listed if os.path.exists(f"/dev/fd/{descriptor}")}  # less the listing's own
 
 
 def resident_memory(pid: int) -> int:

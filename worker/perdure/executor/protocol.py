@@ -12,6 +12,7 @@ import msgspec
 
 from perdure.model.claims import Assignment, Ending
 from perdure.model.flows import Manifest
+from perdure.model.metrics import Family
 from perdure.model.secrets import Stored
 from perdure.model.tables import Allowance
 from perdure.model.units import Micros
@@ -25,17 +26,61 @@ class _Message(msgspec.Struct, array_like=True, tag=True, gc=False):
     pass
 
 
-# Between the daemon and the template. The daemon asks for an executor by passing the socket for it.
+# Between the daemon and a fork server. After `Load`, the daemon asks for an executor by passing the socket for it.
 
 
 class Setup(_Message):
     apps: tuple[str, ...]
     memory_limit: int | None
     tables: Allowance
+    preload: str
+
+
+class Target(_Message):
+    """A file or a module that the worker was given, and how Python imports it."""
+
+    given: str
+    module: str
+    folders: list[str]  # to put first on the path
+    file: str | None = None  # if it is in no package, and so may have any name
+
+
+class Module(_Message):
+    name: str
+    file: str | None  # None unless Python's usual loader read it from source
+    folders: list[str] | None  # a package's
+    source: bytes | None  # only of the app's own modules
+    environment: dict[bytes, bytes] | None  # as its import found it; None if as the module before found it
+
+
+class Plan(_Message):
+    """What the app's first import did, so that each executor can do the same."""
+
+    targets: list[Target]
+    modules: list[Module]  # in the order in which their imports began
+    path: list[str]
+    flows: list[tuple[str, int]]
+    ports: list[int]  # that the first import listens on
+    seconds: float  # that it took
+
+
+class Load(_Message):
+    setup: Setup
+    plan: Plan | None  # without one, the fork server imports the app itself
 
 
 class Loaded(_Message):
+    """The app is imported."""
+
     manifest: Manifest
+    hazards: list[str]  # what the import left that a fork spoils
+    plan: Plan | None  # if executors should import the app themselves
+
+
+class Prepared(_Message):
+    """The plan's safe libraries are imported."""
+
+    shared: int  # modules
 
 
 class NotLoaded(_Message):
@@ -51,7 +96,7 @@ class Exited(_Message):
     code: int  # negative for a signal
 
 
-FromTemplate = Loaded | NotLoaded | Forked | Exited
+FromForkServer = Loaded | Prepared | NotLoaded | Forked | Exited
 
 
 # From the daemon to an executor
@@ -86,10 +131,28 @@ class Reply(_Message):
     damaged: str | None = None
 
 
-ToExecutor = Progress | Begin | Ring | Stop | Reply
+class Exit(_Message):
+    """End the lifespans, then the process."""
+
+
+ToExecutor = Progress | Begin | Ring | Stop | Reply | Exit
 
 
 # From an executor to the daemon
+
+
+class Imported(_Message):
+    """It has the app. If not, it sends `NotLoaded`."""
+
+
+class Ready(_Message):
+    """It has entered the lifespans. If not, it sends `NotLoaded`."""
+
+
+class Measured(_Message):
+    """The app's own Prometheus metrics, as this process has them now."""
+
+    families: list[Family]
 
 
 class Append(_Message):
@@ -139,7 +202,8 @@ class Output(_Message):
 class End(_Message):
     ending: Ending
     last: Append
-    reusable: bool
+    clean: bool  # none of the run's code is still running
+    worn: str | None = None  # why the process must serve no other run
 
 
 class Store(_Message):
@@ -185,7 +249,8 @@ class ReturnPermit(_Message):
 
 
 Request = Store | Fetch | ReadMail | FindFlow | IsConnected | GetToken | TakePermit
-FromExecutor = Append | Live | Idle | Watch | Output | End | Request | ReturnPermit
+ForClaim = Append | Live | Idle | Watch | End | Request | ReturnPermit
+FromExecutor = ForClaim | Imported | Ready | NotLoaded | Measured | Output
 
 _encode = msgspec.msgpack.Encoder().encode
 

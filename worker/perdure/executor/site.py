@@ -85,7 +85,7 @@ class ClaimSite:
 
     @cached_property
     def folder(self) -> Path:
-        """Under the process's id, by which the template removes it if the process dies."""
+        """Under the process's id, by which the fork server removes it if the process dies."""
         scratch = Path(self._allowance.scratch)
         folder = scratch / str(os.getpid()) / f"{self._run.run_id}-{self._run.epoch}"
         try:

@@ -93,8 +93,9 @@ class BaseSimulator:
         await host.nap(attempt, units.seconds(duration, "A sleep"))
 
     def close(self) -> None:
-        """Abandons the runs that are in a step."""
+        """Abandons the runs that are in a step, and lets the app's lifespans end."""
         self._world.close()
+        self._world.lifespans.close()
 
     def __enter__(self) -> Self:
         return self

@@ -9,6 +9,7 @@ import random
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextvars import Context
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
@@ -20,6 +21,7 @@ from perdure.model.errors import NotFound, did_you_mean
 from perdure.model.runs import Status
 from perdure.testing.clock import Clock
 from perdure.testing.host import MemoryHost
+from perdure.testing.lifespans import Lifespans
 from perdure.testing.tables import StoredRun, Tables
 
 if TYPE_CHECKING:
@@ -45,6 +47,7 @@ class World:
         self._hosts: dict[StoredRun, MemoryHost] = {}
         self._crashed: list[MemoryHost] = []
         self._waiters: list[asyncio.Future[None]] = []
+        self.lifespans = Lifespans()
         self.documents: list[Flow[..., Any]] = []
         self.clock = Clock(now)
         self.tables = Tables(self.clock, self._tell_owner)
@@ -55,6 +58,7 @@ class World:
         """A world as this one began, with its replacements and connections."""
         world = World(self._start, self._seed)
         world._fakes, world.documents = dict(self._fakes), list(self.documents)
+        world.lifespans = self.lifespans
         world.tables.connections.update(self.tables.connections)
         return world
 
@@ -151,11 +155,12 @@ class World:
         if current.get() is not None:
             self.stir()
             return  # a step is calling, so whoever runs that step is settling
+        context = await self.lifespans.enter()
         moved = time.monotonic()
         while True:
             due = self.clock.next_due
             patience = None if due is None else (due - self.clock.now) / 1e6 - (time.monotonic() - moved)
-            if self._work():
+            if self._work(context):
                 await asyncio.sleep(0)
                 # What is due now waits for the work at hand, unless that work never ends.
                 if patience is None or patience > -1 or due != self.clock.next_due:
@@ -179,7 +184,7 @@ class World:
             self.clock.fire_next()
             await self.settle()
 
-    def _work(self) -> bool:
+    def _work(self, context: Context) -> bool:
         for host in [host for host in self._crashed if not host.busy]:
             self._crashed.remove(host)
             self.tables.make_ready(host.run)
@@ -189,7 +194,7 @@ class World:
             run = self.tables.ready.popleft()
             if not run.status.finished and run not in self._hosts:
                 run.status, run.reason, run.epoch = Status.RUNNING, None, run.epoch + 1
-                host = self._hosts[run] = MemoryHost(self, run)
+                host = self._hosts[run] = context.run(MemoryHost, self, run)
                 host.execution.advance()
         return True
 
