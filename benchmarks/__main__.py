@@ -25,6 +25,7 @@ JOBS = (
     "replay",
     "growth",
     "slots",
+    "django",
     "idle",
     "startup",
     "replicas",

@@ -37,13 +37,13 @@ def wait_for(probe: Callable[[], T | None], what: str, every: float = 0.02, time
 class Process:
     """`python -m module arguments…`, whose output is shown only if the measurement fails."""
 
-    def __init__(self, module: str, *arguments: str) -> None:
+    def __init__(self, module: str, *arguments: str, env: dict[str, str] | None = None) -> None:
         self._module = module
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (closed on exit)
         self._child = subprocess.Popen(
             [sys.executable, "-m", module, *arguments],
             cwd=ROOT,
-            env={**os.environ, "PYTHONPATH": str(ROOT)},
+            env={**os.environ, "PYTHONPATH": str(ROOT), **(env or {})},
             stdin=subprocess.DEVNULL,
             stdout=self._log,
             stderr=subprocess.STDOUT,

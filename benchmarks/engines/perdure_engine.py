@@ -64,11 +64,11 @@ def connect(url: str, pure: bool = False) -> Iterator[Session]:
 
 
 @contextmanager
-def worker(url: str, *flags: str) -> Iterator[Process]:
+def worker(url: str, *flags: str, env: dict[str, str] | None = None) -> Iterator[Process]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     arguments = [perdure_flows.__file__, "--database-url", url, "--metrics", f"127.0.0.1:{port}", *flags]
-    with Process("perdure", "worker", *arguments) as process:
+    with Process("perdure", "worker", *arguments, env=env) as process:
         process.wait_until(lambda: _is_ready(port))
         yield process
 
