@@ -1,10 +1,12 @@
 """Values of every type that the codec keeps, and a comparison that minds types."""
 
+import dataclasses
 from collections import deque
 from datetime import UTC, datetime, timedelta, timezone
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+import pydantic
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 
@@ -42,6 +44,11 @@ values = st.recursive(
 
 def exactly(value):
     """Equal for two values only if their types are too, all the way down. NaN equals NaN."""
+    if isinstance(value, pydantic.BaseModel):
+        state = vars(value), value.__pydantic_extra__, value.__pydantic_private__, value.model_fields_set
+        return type(value), exactly(state)
+    if dataclasses.is_dataclass(value):
+        return type(value), [exactly(getattr(value, field.name)) for field in dataclasses.fields(value)]
     if isinstance(value, dict):
         return type(value), [(exactly(key), exactly(item)) for key, item in value.items()]
     if isinstance(value, list | tuple | deque):

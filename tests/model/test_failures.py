@@ -93,9 +93,7 @@ def local_error():
     return Local("inside")
 
 
-@pytest.mark.parametrize(
-    "error", [local_error(), NeedsItsSocket(), StopIteration(1), SystemExit(3), ExceptionGroup("two", [KeyError()])]
-)
+@pytest.mark.parametrize("error", [local_error(), NeedsItsSocket(), StopIteration(1), SystemExit(3)])
 def test_one_that_cannot_be_rebuilt_becomes_a_step_error_with_its_name_and_text(error):
     again = failures.rebuild(stored(error))
     assert (type(again), again.code, again.message) == (StepError, type(error).__name__, str(error))

@@ -9,11 +9,13 @@ from typing import Any, Generic, ParamSpec, TypeVar, get_origin, overload
 
 from perdure.engine.children import await_child
 from perdure.engine.signature import Signature
-from perdure.model import codec, inputs, typed, units
+from perdure.model import inputs, typed, units
 from perdure.model.effects import NewRun
 from perdure.model.errors import AppError, InvalidInput, did_you_mean
 from perdure.model.flows import FlowSpec
 from perdure.model.jsonio import jsonable
+from perdure.model.limits import MAX_ROW_VALUE
+from perdure.model.roundtrip import RoundTrip
 from perdure.model.schemas import schema_of
 from perdure.model.text import check_identifier, check_name
 from perdure.model.triggers import Schedule, Trigger, declared_triggers, stored_triggers
@@ -29,6 +31,12 @@ defined_flows: list[Flow[..., Any]] = []
 
 def _optional(parse: Callable[[Any, str], R], value: Any, what: str) -> R | None:
     return None if value is None else parse(value, what)
+
+
+def _is_method(function: Callable[..., Any]) -> bool:
+    owner = function.__qualname__.rpartition(".")[0] if inspect.isfunction(function) else ""
+    first = next(iter(inspect.signature(function).parameters), None)
+    return bool(owner) and not owner.endswith("<locals>") and first in ("self", "cls")
 
 
 class Flow(Generic[P, R]):
@@ -60,6 +68,11 @@ class Flow(Generic[P, R]):
             raise InvalidInput(f"The flow {function.__name__} must be an async def that returns its result.")
         if not inspect.iscoroutinefunction(function):
             raise InvalidInput(f"@flow goes on an async def, and takes its options by keyword; got {function!r}.")
+        if _is_method(function):
+            raise InvalidInput(
+                f"@flow cannot go on the method {function.__qualname__}: a worker has no instance to call it on. "
+                "Make it a function of the module, and pass what it needs as arguments. Its steps may be methods."
+            )
         functools.update_wrapper(self, function, updated=())
         self.function: Callable[..., Coroutine[Any, Any, R]] = function
         self.name = check_identifier(name or function.__name__, "A flow's name")
@@ -113,6 +126,7 @@ class Flow(Generic[P, R]):
             {name: self.signature.converter(name) for name in self._named},
             [name for name, p in self._named.items() if p.default is p.empty],
             open_ended=len(self._named) < len(self.signature.parameters),
+            annotations=[self.signature.annotation(name) for name in self._named],
         )
 
     @functools.cached_property
@@ -128,12 +142,20 @@ class Flow(Generic[P, R]):
     def convert_state(self) -> typed.Converter:
         return typed.converter(self.state)
 
+    @functools.cached_property
+    def _states(self) -> RoundTrip:
+        return RoundTrip(self.state, self.convert_state, "The state", MAX_ROW_VALUE)
+
+    def encode_state(self, state: Any) -> bytes:
+        """Raises InvalidInput for a state that could not be loaded again as it is."""
+        return self._states.store(state)[0]
+
     def check(self) -> None:
         """Raises AppError for what would otherwise only show in a run."""
         _ = self.spec, self.signature.convert_result
         if self.state is not None:
             try:
-                self.convert_state(codec.decode(codec.encode(self.state(), "The state")))
+                self.encode_state(self.state())
             except (TypeError, ValueError) as error:
                 raise AppError(
                     f"The state of {self.name} must be a class that can be stored and has a default "

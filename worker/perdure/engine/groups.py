@@ -92,7 +92,7 @@ def _note(scope: Scope, key: str, phase: Phase, began: int | None = None, **fiel
 
 def _shown(value: Any) -> bytes:
     try:
-        data = codec.encode(value)
+        data = codec.encode_for_readers(value)
         return data if len(data) <= INLINE_INPUT else codec.encode(preview(value))
     except InvalidInput:
         return b""

@@ -60,7 +60,7 @@ class Operation:
 
     def logged_input(self) -> bytes:
         if (data := self._logged_input) is None:
-            return codec.encode(self.input if self._input_size <= INLINE_INPUT else preview(self.input))
+            return codec.encode_for_readers(self.input if self._input_size <= INLINE_INPUT else preview(self.input))
         known = secrets.current().known
         # A secret in it may have become known since.
         return codec.encode(codec.decode(data, reveal=True)) if known.active and known.occurs_in(data) else data
@@ -95,7 +95,8 @@ class Operation:
         """Hands the flow its outcome. Raises Misfit if a logged result no longer fits the annotation."""
         if entry.phase is FAILED:
             self.error = self.decode_failure(data)
-            self.execution.main.remember_failure(self.error, entry)
+            for error in failures.leaves(self.error):
+                self.execution.main.remember_failure(error, entry)
         elif entry.phase is CANCELLED:
             self.error = asyncio.CancelledError()
         elif self.result is UNDECODED:

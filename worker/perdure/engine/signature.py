@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import inspect
 import sys
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from types import FrameType, SimpleNamespace
 from typing import Any
 
 from perdure.model import codec, typed
+from perdure.model.encoder import advice_for
 from perdure.model.errors import AppError, Unencodable
-from perdure.model.limits import MAX_VALUE, check_size
+from perdure.model.limits import MAX_VALUE
+from perdure.model.marking import Detail
+from perdure.model.roundtrip import RoundTrip, never_storable
 from perdure.model.typed import Converter, Misfit
+
+_warned: dict[Any, Any] = {}
 
 
 def _defining_names(function: Callable[..., Any]) -> dict[str, Any] | None:
@@ -28,6 +34,7 @@ def _defining_names(function: Callable[..., Any]) -> dict[str, Any] | None:
 class Signature:
     def __init__(self, function: Callable[..., Any], title: str, *, skip: int = 0) -> None:
         self.title = title
+        self._code = getattr(inspect.unwrap(function), "__code__", None)
         self._local_names = _defining_names(function)
         self._globals = getattr(inspect.unwrap(function), "__globals__", {})
         whole = inspect.signature(function)
@@ -62,34 +69,45 @@ class Signature:
 
     def converter(self, name: str) -> Converter:
         try:
-            return typed.converter(self.annotation(name))
+            return typed.converter(self.annotation(name), often=name == "return")
         except (TypeError, NameError) as error:
             raise AppError(f'The annotation of "{name}" in {self.title} cannot be used: {error}.') from None
 
     @cached_property
     def convert_result(self) -> Converter:
-        return typed.boxed(self.annotation("return"), self.converter("return"))
+        """A worker asks for this when it loads the app, which is the time to warn."""
+        convert = self.converter("return")
+        if self._code and (cls := never_storable(self.annotation("return"))):
+            message = f"The return annotation of {self.title} names {cls.__name__}, which cannot be stored."
+            place = self._code.co_filename, self._code.co_firstlineno
+            warnings.warn_explicit(f"{message} {advice_for(cls)}", UserWarning, *place, registry=_warned)
+        return convert
 
     def decode_result(self, data: bytes) -> Any:
         return self.convert_result(codec.decode(data, reveal=True))
 
     def store_result(self, value: Any, *, must_keep_class: bool) -> tuple[bytes, Any]:
         """The result's bytes, and the value that they decode to: what a replay will get."""
-        data = codec.encode_plain(value)
-        if data is None or len(data) > MAX_VALUE:
-            data = self._encode_result(value, must_keep_class)
         try:
-            return data, self.convert_result(codec.decode(data, reveal=True))
+            data, result, lost = (self._step_results if must_keep_class else self._flow_results).store(value)
         except Misfit as error:
             raise Unencodable(f"The result of {self.title} does not fit its return annotation: {error}.") from None
-
-    def _encode_result(self, value: Any, must_keep_class: bool) -> bytes:
-        what, encoder = f"The result of {self.title}", codec.Encoder()
-        data = check_size(encoder.encode(value, what), MAX_VALUE, what)
-        lost = encoder.needs_annotation
         if must_keep_class and lost and self._signature.return_annotation is inspect.Signature.empty:
             raise Unencodable(
-                f"{what} holds a {lost.__name__}, which replay can only rebuild from an annotation. "
-                "Give the function a return annotation."
+                f"The result of {self.title} holds a {lost.__name__}, which replay can only rebuild from an "
+                "annotation. Give the function a return annotation."
             )
-        return data
+        return data, result
+
+    @cached_property
+    def _step_results(self) -> RoundTrip:
+        return self._results(Detail.USUAL)
+
+    @cached_property
+    def _flow_results(self) -> RoundTrip:
+        """A client of an earlier release knows no labels, so a flow's result has one only where it would change."""
+        return self._results(Detail.NO_LABELS)
+
+    def _results(self, least: Detail) -> RoundTrip:
+        what = f"The result of {self.title}"
+        return RoundTrip(self.annotation("return"), self.convert_result, what, MAX_VALUE, least=least)

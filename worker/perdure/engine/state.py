@@ -13,7 +13,6 @@ from perdure.model.effects import Consume, SaveState
 from perdure.model.entries import Phase
 from perdure.model.errors import InvalidInput
 from perdure.model.jsonio import preview, to_json
-from perdure.model.limits import MAX_ROW_VALUE, check_size
 from perdure.model.mail import Letter, signal_topic
 from perdure.model.typed import Misfit
 from perdure.model.units import Duration
@@ -33,7 +32,7 @@ class StateKeeper:
         self._applied: list[Letter] = []  # since it was last stored
         self._consumed: list[int] = []
         assert flow.state is not None
-        self._stored = execution.run.state or codec.encode(flow.state(), "The state")
+        self._stored = execution.run.state or flow.encode_state(flow.state())
         if execution.run.state is None:
             execution.record(None, [SaveState(self._stored)])
         try:
@@ -46,10 +45,7 @@ class StateKeeper:
         return self._execution.flow.convert_state(codec.decode(self._stored, reveal=True))
 
     def _encode(self) -> bytes:
-        data = check_size(codec.encode(self.value, "The state"), MAX_ROW_VALUE, "The state")
-        # What cannot be loaded again must not be stored.
-        self._execution.flow.convert_state(codec.decode(data, reveal=True))
-        return data
+        return self._execution.flow.encode_state(self.value)
 
     def _handle(self, letter: Letter) -> None:
         self.value = self.handlers[letter.topic](self.value, codec.decode(letter.value, reveal=True))

@@ -17,6 +17,7 @@ from perdure.model.text import check_identifier
 from perdure.model.units import Duration
 
 P = ParamSpec("P")
+Q = ParamSpec("Q")
 R = TypeVar("R")
 
 # Every step defined in this process, so that a worker can check their annotations when it starts.
@@ -92,6 +93,10 @@ class Step(Generic[P, R]):
         self.max_backoff = max(self.backoff, units.seconds(max_backoff, "max_backoff"))
         self.timeout = None if timeout is None else units.positive_seconds(timeout, "timeout")
 
+    @overload
+    def __get__(self, instance: None, owner: type) -> Step[P, R]: ...
+    @overload
+    def __get__(self: Step[Concatenate[Any, Q], R], instance: object, owner: type) -> Step[Q, R]: ...
     def __get__(self, instance: object, owner: type) -> Step[..., R]:
         """As a method. The instance is no part of the step's input, so it may hold clients and the like."""
         if instance is None:

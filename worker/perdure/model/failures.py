@@ -6,6 +6,7 @@ import importlib
 import operator
 import os
 import traceback
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -14,10 +15,13 @@ import msgspec
 from perdure.model import codec, typed, units
 from perdure.model.errors import ErrorInfo, InvalidInput, PerdureError, RunFailed, StepError, StepTimeout
 from perdure.model.limits import INLINE_VALUE
+from perdure.model.remnants import Remnant, describe_remnant
 from perdure.model.secrets import MissingSecret, censor_bytes
 from perdure.model.text import readable
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_DEEPEST_GROUP = 8
+_GROUP_BYTES = 4 * INLINE_VALUE
 
 
 def encode_error(info: ErrorInfo, exception: dict[str, Any] | None = None) -> bytes:
@@ -29,19 +33,31 @@ def decode_error(data: bytes) -> ErrorInfo:
 
 
 def encode_failure(error: BaseException, info: ErrorInfo) -> bytes:
-    parts = _take_apart(error)
-    if parts and isinstance(error, StepError):
-        parts["attributes"].setdefault("detail", info.detail)
-    return encode_error(info, parts)
+    return encode_error(info, _take_apart(error, info))
+
+
+def leaves(error: BaseException) -> Iterator[BaseException]:
+    """The exceptions in a group and in its groups. Any other exception is its own."""
+    waiting = [error]
+    while waiting:
+        if isinstance(error := waiting.pop(), BaseExceptionGroup):
+            waiting += reversed(error.exceptions)
+        else:
+            yield error
 
 
 def rebuild(data: bytes) -> Exception:
     """The stored exception in its own class if that can be made again, otherwise a StepError."""
-    stored = codec.decode(data, reveal=True)
+    return _rebuild(codec.decode(data, reveal=True))
+
+
+def _rebuild(stored: dict[str, Any]) -> Exception:
     if stored["exception"] is not None:
         with suppress(Exception):
             return _put_together(**stored["exception"])
     info = msgspec.convert(stored, ErrorInfo)
+    if members := (stored["exception"] or {}).get("members"):  # a group of a class that cannot be found
+        return ExceptionGroup(info.message, [_rebuild(member) for member in members])
     return (StepTimeout if info.code == "TIMEOUT" else StepError)(
         info.message,
         code=info.code,
@@ -52,7 +68,15 @@ def rebuild(data: bytes) -> Exception:
 
 
 def describe(error: BaseException, step: str | None = None) -> ErrorInfo:
-    trace = _traceback(error)
+    """A group is told by the first member that forbids a retry, or else by its first."""
+    members = list(leaves(error))
+    first = next((member for member in members if not _describe(member, "", None).retryable), members[0])
+    info = _describe(first, step, _traceback(error))
+    others = f" (and {len(members) - 1:,} more in the group)" if len(members) > 1 else ""
+    return msgspec.structs.replace(info, message=info.message + others) if others else info
+
+
+def _describe(error: BaseException, step: str | None, trace: str | None) -> ErrorInfo:
     if isinstance(error, RunFailed):
         return msgspec.structs.replace(error.error, message=readable(str(error)), step=step, traceback=trace)
     if isinstance(error, StepError):
@@ -77,7 +101,11 @@ def describe(error: BaseException, step: str | None = None) -> ErrorInfo:
 
 
 def retry_after(error: BaseException) -> float:
-    """The wait that a StepError asks for, in seconds."""
+    """The wait that a StepError asks for, in seconds. For a group it is the longest."""
+    return max(map(_retry_after, leaves(error)))
+
+
+def _retry_after(error: BaseException) -> float:
     asked = getattr(error, "retry_after", None) if isinstance(error, StepError) else None
     try:
         return 0 if asked is None else units.seconds(asked)
@@ -117,26 +145,58 @@ def _builtin_base(cls: type) -> Any:
     return next(base for base in cls.__mro__ if base.__module__ == "builtins")
 
 
-def _take_apart(error: BaseException) -> dict[str, Any] | None:
+def _take_apart(error: BaseException, info: ErrorInfo, depth: int = 0) -> dict[str, Any] | None:
     cls = type(error)
     # A StopIteration cannot pass through a coroutine.
-    if not isinstance(error, Exception) or isinstance(error, StopIteration | ExceptionGroup):
+    if not isinstance(error, Exception) or isinstance(error, StopIteration):
         return None
-    args = tuple(map(_cut, _builtin_base(cls).__reduce__(error)[1]))
+    is_group = isinstance(error, ExceptionGroup)
+    args = tuple(map(_cut, [error.message] if is_group else _builtin_base(cls).__reduce__(error)[1]))  # type: ignore[attr-defined]
     slots = [name for base in cls.__mro__ for name in vars(base).get("__slots__", ()) if not name.startswith("__")]
     state = {name: getattr(error, name) for name in slots if hasattr(error, name)} | vars(error)
-    return {
+    attributes = {name: kept for name, value in state.items() if _fits(kept := _cut(value))}
+    if isinstance(error, StepError):
+        attributes.setdefault("detail", info.detail)
+    parts = {
         "module": cls.__module__,
         "name": cls.__qualname__,
         "args": args if _fits(args) else (readable(_text(error)),),
-        "attributes": {name: kept for name, value in state.items() if _fits(kept := _cut(value))},
+        "attributes": attributes,
     }
+    if remnants := {name: describe_remnant(value) for name, value in state.items() if name not in attributes}:
+        parts["remnants"] = remnants
+    if isinstance(error, ExceptionGroup):
+        parts["members"] = _members(error, info.step, depth + 1)
+    return parts
 
 
-def _put_together(module: str, name: str, args: tuple[Any, ...], attributes: dict[str, Any]) -> Exception:
+def _members(group: ExceptionGroup[Exception], step: str | None, depth: int) -> list[dict[str, Any]]:
+    """A large group keeps its first members, and then one of each other class, so that `except*` matches alike."""
+    classes: set[type] = set()
+    kept, size = [], 0
+    for member in group.exceptions if depth < _DEEPEST_GROUP else leaves(group):
+        its_classes = set(map(type, leaves(member)))
+        if size < _GROUP_BYTES or not its_classes <= classes:
+            info = msgspec.structs.replace(describe(member, step), traceback=None)
+            kept.append({**msgspec.structs.asdict(info), "exception": _take_apart(member, info, depth)})
+            classes |= its_classes
+            size += len(codec.encode(kept[-1]))
+    return kept
+
+
+def _put_together(
+    module: str,
+    name: str,
+    args: tuple[Any, ...],
+    attributes: dict[str, Any],
+    remnants: dict[str, Any] | None = None,
+    members: list[dict[str, Any]] | None = None,
+) -> Exception:
     cls = operator.attrgetter(name)(importlib.import_module(module))
     if not issubclass(cls, Exception):
         raise TypeError(name)
+    if members:
+        args = (*args, [_rebuild(member) for member in members])
     # The class's own constructor may take anything, so only its built-in base's is called.
     base = _builtin_base(cls)
     error: Exception = base.__new__(cls, *args)
@@ -149,4 +209,7 @@ def _put_together(module: str, name: str, args: tuple[Any, ...], attributes: dic
             value = typed.converter(annotations.get(attribute, Any))(value)
         object.__setattr__(error, attribute, value)
     str(error)  # raises if it needs an attribute that could not be stored
+    for attribute, (kind, kept) in (remnants or {}).items():
+        if not hasattr(error, attribute):
+            object.__setattr__(error, attribute, Remnant(f"{cls.__name__}.{attribute.lstrip('_')}", kind, kept))
     return error

@@ -1,12 +1,15 @@
 """Canonical fingerprints of inputs: equal inputs give equal bytes, in any process and release."""
 
 from collections.abc import Iterable
+from datetime import datetime
 from hashlib import blake2b
 from typing import Any
 
 import msgspec
 
-from perdure.model.codec import MSGPACK, Encoder, encode_plain
+from perdure.model.encoder import MSGPACK, Encoder, Tag, Unsupported, encode_plain
+from perdure.model.objects import Field
+from perdure.model.registry import Registration
 from perdure.model.secrets import Reference, current
 
 _VERSION = b"\x01"
@@ -20,9 +23,24 @@ class CanonicalEncoder(Encoder):
     def mapping(self, items: Iterable[tuple[Any, Any]], depth: int) -> Any:
         return super().mapping(sorted(items, key=self._order), depth)
 
-    def instance(self, name: str, fields: Iterable[tuple[str, Any, Any]], depth: int) -> Any:
+    def instance(self, value: Any, fields: Iterable[Field], depth: int) -> Any:
         given = ((k, v) for k, v, default in fields if type(v) is not type(default) or v != default)
         return self.mapping(given, depth)
+
+    def registered(self, value: Any, registration: Registration, depth: int) -> Any:
+        """Registering a class that could be stored already must not make its unfinished runs diverge."""
+        try:
+            return self.unregistered(value, depth)
+        except Unsupported:
+            return super().registered(value, registration, depth)
+
+    def missing(self, value: Any) -> Any:
+        """NaT has always counted as a datetime here."""
+        return (
+            msgspec.msgpack.Ext(Tag.DATETIME.value, _pack(("NaT", None, value.fold)))
+            if isinstance(value, datetime)
+            else None
+        )
 
     def reference(self, found: Reference) -> Any:
         """The name alone: a value that needed no quoting may be rotated to one that does."""

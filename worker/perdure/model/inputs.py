@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from types import GenericAlias
 from typing import Any
 
 from perdure.model import codec
@@ -11,6 +12,7 @@ from perdure.model.errors import InvalidInput, did_you_mean
 from perdure.model.flows import FlowSpec
 from perdure.model.jsonio import to_text
 from perdure.model.limits import MAX_NAME, MAX_ROW_VALUE, check_size
+from perdure.model.roundtrip import RoundTrip
 from perdure.model.schemas import Schema, checker
 from perdure.model.text import storable
 from perdure.model.typed import Converter, Misfit
@@ -18,12 +20,25 @@ from perdure.model.typed import Converter, Misfit
 
 class Parameters:
     def __init__(
-        self, flow: str, converters: Mapping[str, Converter], required: Collection[str], *, open_ended: bool
+        self,
+        flow: str,
+        converters: Mapping[str, Converter],
+        required: Collection[str],
+        *,
+        open_ended: bool,
+        annotations: Sequence[Any] | None = None,
     ) -> None:
+        """`annotations` are known where the flow's code is, and not where only its schema is."""
         self._flow = flow
         self._converters = converters
         self._required = required
         self._open_ended = open_ended
+        self._what = f"The input of {flow}"
+        self._round_trip = None
+        if annotations is not None:
+            self._round_trip = RoundTrip(
+                GenericAlias(tuple, tuple(annotations)), self.convert, self._what, MAX_ROW_VALUE
+            )
 
     @staticmethod
     def from_schema(flow: str, schema: Schema) -> Parameters:
@@ -56,25 +71,30 @@ class Parameters:
             elif not self._open_ended:
                 problems.append(f'It has no argument "{name}".{did_you_mean(name, self._converters)}')
         if problems:
-            raise InvalidInput(f"The input does not fit {self._flow}: {' '.join(problems)}")
+            raise Misfit(f"The input does not fit {self._flow}: {' '.join(problems)}")
         return arguments
+
+    def encode(self, given: Any) -> bytes:
+        """Raises InvalidInput for an input that does not fit, or that the flow would not get as it is."""
+        if self._round_trip:
+            return self._round_trip.store(given)[0]
+        data = check_size(codec.encode(given, self._what), MAX_ROW_VALUE, self._what)
+        self.convert(codec.decode(data))
+        return data
 
 
 def new_run(spec: FlowSpec, parameters: Parameters, given: Any, **options: Any) -> NewRun:
-    what = f"The input of {spec.name}"
-    data = check_size(codec.encode(given, what), MAX_ROW_VALUE, what)
-    stored = codec.decode(data)
-    parameters.convert(stored)
-    limit_key = _concurrency_key(spec.concurrency_key, spec.input_schema, stored)
+    data = parameters.encode(given)
+    limit_key = _concurrency_key(spec.concurrency_key, spec.input_schema, data)
     return NewRun(flow=spec.name, version=spec.version, flow_id=spec.id, input=data, limit_key=limit_key, **options)
 
 
-def _concurrency_key(path: str | None, schema: Schema, given: Mapping[str, Any]) -> str:
+def _concurrency_key(path: str | None, schema: Schema, data: bytes) -> str:
     """The text of the input's field at a dotted path. `perdure.start` in SQL gives the same text."""
     if path is None:
         return ""
     name, *rest = path.split(".")
-    value = given.get(name, schema["properties"].get(name, {}).get("default"))
+    value = codec.decode(data).get(name, schema["properties"].get(name, {}).get("default"))
     for part in rest:
         value = value.get(part) if isinstance(value, dict) else None
     return "" if value is None else storable(to_text(value))[:MAX_NAME]

@@ -10,18 +10,36 @@ from typing import Any
 
 import msgspec
 
-from perdure.model import secrets
+from perdure.model import scalars, secrets
 from perdure.model.objects import fields_of, unwrapped
+from perdure.model.registry import registration_of
 from perdure.model.tables import Table, file_of
 
 _ESCAPED_NUL = re.compile(r"(?<!\\)((?:\\\\)*)\\u0000")
 _MOST_BITS = 14_000  # Python writes no integer of more than 4,300 digits
+_OWN = frozenset({str, int, float, bool, type(None), dict, list})
 _COLLECTIONS = (Mapping, list, tuple, deque, set, frozenset)
+
+
+def _stand_in(value: Any) -> Any:
+    """What is stored in place of `value`, so that it reads the same before it is stored and after."""
+    if type(value) in _OWN:
+        return value
+    if registration := registration_of(type(value)):
+        return registration.encode(value)
+    if scalars.is_missing(value):
+        return None
+    if scalars.is_numpy_scalar(type(value)):
+        inner = scalars.in_python(value)
+        return value if type(inner) is type(value) else inner
+    if scalars.is_pandas_time(type(value)):
+        return value.to_pytimedelta() if hasattr(value, "to_pytimedelta") else value.to_pydatetime(warn=False)
+    return unwrapped(value)
 
 
 def jsonable(value: Any) -> Any:
     """`value` in JSON's types. What JSON lacks becomes text: bytes in base64, NaN as "NaN"."""
-    if (inner := unwrapped(value)) is not value:
+    if (inner := _stand_in(value)) is not value:
         return jsonable(inner)
     if isinstance(value, str):
         return secrets.censor(value).encode(errors="backslashreplace").decode()
@@ -63,7 +81,7 @@ def to_jsonb(value: Any) -> str:
 
 def preview(value: Any, depth: int = 3) -> Any:
     """The beginning of a large value, in about its shape."""
-    value = unwrapped(value)
+    value = _stand_in(value)
     if (fields := fields_of(value)) is not None:
         value = {name: item for name, item, _ in fields}
     if isinstance(value, str):

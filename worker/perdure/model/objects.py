@@ -2,18 +2,56 @@
 
 import dataclasses
 import enum
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 import msgspec
+
+from perdure.model.marks import ROOT, Labelled
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 NO_DEFAULT: Any = object()
 
 Field = tuple[str, Any, Any]  # its stored name, its value and its default
 
 
+def per_class(function: F) -> F:
+    """Caches by the arguments, of which the first is a class or an annotation."""
+    cached = functools.lru_cache(4096)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        try:
+            hash(arguments)
+        except TypeError:  # as an Annotated may be
+            return function(*arguments)
+        return cached(*arguments)
+
+    return cast(F, call)
+
+
+def compares_by_identity(value: Any) -> bool:
+    return not any("__eq__" in vars(base) for base in type(value).__mro__[:-1])
+
+
 def is_pydantic(cls: Any) -> bool:
     return isinstance(cls, type) and hasattr(cls, "__pydantic_validator__") and hasattr(cls, "model_validate")
+
+
+def pydantic_fields(cls: Any) -> dict[str, Any] | None:
+    """The declared fields of a Pydantic model or a Pydantic dataclass."""
+    return getattr(cls, "__pydantic_fields__", {}) if hasattr(cls, "__pydantic_validator__") else None
+
+
+def is_pydantic_secret(cls: type) -> bool:
+    """SecretStr, SecretBytes and Secret[...]."""
+    return hasattr(cls, "get_secret_value") and any(base.__module__ == "pydantic.types" for base in cls.__mro__)
+
+
+def is_named_tuple(cls: Any) -> bool:
+    return isinstance(cls, type) and issubclass(cls, tuple) and hasattr(cls, "_fields")
 
 
 def is_root_model(cls: Any) -> bool:
@@ -29,6 +67,8 @@ def unwrapped(value: Any) -> Any:
     """What an enum's member or a Pydantic root model stands for. Anything else is itself."""
     if isinstance(value, enum.Enum):
         return value.value
+    if isinstance(value, Labelled):
+        return value.stored[ROOT]
     return value.root if is_root_model(type(value)) else value
 
 
@@ -55,6 +95,67 @@ def fields_of(value: Any) -> Iterator[Field] | None:
     if hasattr(cls, "__attrs_attrs__"):
         return ((f.name, getattr(value, f.name), _default(f)) for f in cls.__attrs_attrs__)
     return None
+
+
+def origin_of(cls: type) -> type:
+    """`Page` for Pydantic's `Page[Item]`, which is a class of its own and exists only where code has spelled it."""
+    origin: type | None = getattr(cls, "__pydantic_generic_metadata__", {}).get("origin")
+    return origin or cls
+
+
+def path_of(cls: type) -> str:
+    cls = origin_of(cls)
+    return f"{cls.__module__}:{cls.__qualname__}"
+
+
+@per_class
+def base_names(cls: type) -> list[str]:
+    """Of the user's classes that it derives from."""
+    libraries = ("builtins", "typing", "abc", "enum", "msgspec", "pydantic")
+    bases = (base for base in origin_of(cls).__mro__[1:] if base.__module__.partition(".")[0] not in libraries)
+    return [origin_of(base).__name__ for base in bases]
+
+
+@per_class
+def only_assigns(cls: type) -> bool:
+    """Whether making an instance from its fields runs none of the user's code, and so gives an equal one."""
+    hooks = ("__post_init__", "__attrs_post_init__", "__attrs_pre_init__", "__attrs_init__", "__pydantic_validator__")
+    if any(hasattr(cls, hook) for hook in hooks):
+        return False
+    if any(field.converter or field.validator for field in getattr(cls, "__attrs_attrs__", ())):
+        return False
+    code = getattr(cls.__init__, "__code__", None)  # type: ignore[misc]
+    return (code is None or code.co_filename.startswith("<")) and None not in (keywords_of(cls) or {}).values()
+
+
+@per_class
+def has_validators(cls: Any) -> bool:
+    """Whether validating a Pydantic model may run the user's code."""
+
+    def found(schema: Any) -> bool:
+        if isinstance(schema, dict):
+            if str(schema.get("type")).startswith("function-") or schema.get("post_init") or schema.get("custom_init"):
+                return True
+            schema = [item for key, item in schema.items() if key not in ("metadata", "serialization")]
+        return isinstance(schema, list | tuple) and any(map(found, schema))
+
+    return found(cls.__pydantic_core_schema__)
+
+
+def attributes_of(value: Any) -> dict[str, Any]:
+    """What an object holds beside its fields: a model's private attributes, or what `__post_init__` has set."""
+    cls = type(value)
+    if is_pydantic(cls):
+        return value.__pydantic_private__ or {}
+    held = getattr(value, "__dict__", {})
+    return {name: held[name] for name in held if _is_attribute(cls, name)}
+
+
+@per_class
+def _is_attribute(cls: type, name: str) -> bool:
+    if name in (keywords_of(cls) or ()) or name.startswith("__"):
+        return False
+    return not isinstance(getattr(cls, name, None), functools.cached_property)
 
 
 def _default(field: Any) -> Any:

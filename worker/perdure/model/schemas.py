@@ -13,7 +13,9 @@ from uuid import UUID
 
 import msgspec
 
-from perdure.model.objects import is_pydantic, is_root_model
+from perdure.model.marks import Labelled
+from perdure.model.objects import is_pydantic, is_root_model, unwrapped
+from perdure.model.type_hints import names_registered
 from perdure.model.typed import Converter, converter
 
 Schema = dict[str, Any]
@@ -47,6 +49,8 @@ def schema_of(annotation: Any) -> Schema:
         return {"type": "string", "format": "date-time"}  # msgspec leaves the format out
     if get_origin(annotation) in (Union, types.UnionType):
         return _any_of([schema_of(member) for member in get_args(annotation)])
+    if names_registered(annotation):
+        return {}  # only its decode knows what it takes
     try:
         schema = msgspec.json.schema(annotation, schema_hook=_custom)
         return msgspec.json.decode(msgspec.json.encode(schema), type=Schema)
@@ -83,12 +87,16 @@ def checker(schema: Schema) -> Converter:
     def check(value: Any) -> Any:
         try:
             # A schema may call a datetime, a time or a path just text.
-            plain = msgspec.to_builtins(value, builtin_types=(bytes, date, timedelta, UUID, Decimal), enc_hook=str)
+            plain = msgspec.to_builtins(value, builtin_types=(bytes, date, timedelta, UUID, Decimal), enc_hook=_plain)
         except TypeError:
             return value  # it has keys that no schema can describe
         return convert(plain)
 
     return check
+
+
+def _plain(value: Any) -> Any:
+    return unwrapped(value) if isinstance(value, Labelled) else str(value)
 
 
 def _annotation(schema: Schema, definitions: dict[str, Schema]) -> Any:
