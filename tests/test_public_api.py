@@ -56,6 +56,37 @@ async def main(client: perdure.Client, sync: perdure.SyncClient) -> None:
     assert_type(await (await client.start(checkout("A"))).result(), str)
     assert_type(sync.start(checkout("A")).result(), str)
     await client.start(checkout(17))  # arg-type
+
+
+class Payments:
+    @perdure.step(retries=3)
+    async def charge(self, order: str, *, cents: int = 0) -> str:
+        return order
+
+    @perdure.step
+    def count(self) -> int:
+        return 1
+
+    @perdure.transaction
+    async def book(self, conn: Any, cents: int) -> None: ...
+
+    @staticmethod
+    @perdure.step
+    async def fee(cents: int) -> int:
+        return cents
+
+
+async def pays(payments: Payments) -> None:
+    assert_type(await payments.charge("A", cents=1), str)
+    assert_type(await payments.charge.options(retries=0)(order="A"), str)
+    assert_type(await payments.count(), int)
+    assert_type(await Payments.fee(1), int)
+    assert_type(await payments.fee(1), int)
+    await payments.book(1)
+    await payments.charge(17)  # arg-type
+    await payments.charge("A", euros=1)  # call-arg
+    await payments.count(1)  # call-arg
+    await payments.book("1")  # arg-type
 """
 
 

@@ -2,10 +2,14 @@
 
 import json
 import subprocess
+import threading
 from dataclasses import dataclass
 from decimal import Decimal
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import httpx
 import pytest
+import requests
 from hypothesis import given
 
 from perdure.model import codec, failures
@@ -114,3 +118,57 @@ def test_the_report_has_the_structured_fields_and_only_the_users_frames():
     trace = failures.describe(caught(lambda: codec.encode(1j))).traceback
     assert "test_failures.py" in trace
     assert "codec.py" not in trace
+
+
+class Failures(ExceptionGroup):
+    pass
+
+
+def test_a_group_comes_back_with_its_members_and_is_retried_only_if_all_may_be():
+    final = StepError("No", code="DECLINED", retryable=False)
+    group = Failures("outer", [KeyError("a"), ExceptionGroup("inner", [Throttled(seconds=3), final])])
+    assert repr(failures.rebuild(stored(group))) == repr(group)
+    info = failures.describe(group, "charge")
+    assert (info.code, info.message, info.retryable) == ("DECLINED", "No (and 2 more in the group)", False)
+    rest = group.subgroup(lambda error: error is not final and not isinstance(error, ExceptionGroup))
+    assert (failures.describe(rest, "charge").retryable, failures.retry_after(rest)) == (True, 3)
+
+
+def test_a_huge_or_deep_group_is_cut_and_still_matches_every_class():
+    group = ExceptionGroup("wide", [*(KeyError("k" * 1000) for _ in range(2000)), OSError()])
+    for _ in range(60):
+        group = ExceptionGroup("deep", [group])
+    data = stored(group)
+    assert len(data) < 8 * INLINE_VALUE
+    assert set(map(type, failures.leaves(failures.rebuild(data)))) == {KeyError, OSError}
+
+
+class Refuses(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.send_response(429)
+        self.send_header("Retry-After", "7")
+        self.send_header("Set-Cookie", "session=hunter2")
+        self.end_headers()
+        self.wfile.write(b'{"error": "slow down"}')
+
+
+@pytest.mark.parametrize("library", [httpx, requests], ids=["httpx", "requests"])
+def test_an_http_error_keeps_its_status_headers_and_body_and_says_what_it_lacks(library, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with HTTPServer(("127.0.0.1", 0), Refuses) as server:
+        threading.Thread(target=server.handle_request).start()
+        error = caught(library.get(f"http://127.0.0.1:{server.server_port}/").raise_for_status)
+    data = stored(error)
+    again = failures.rebuild(data)
+    assert (type(again), str(again), bool(again.response)) == (type(error), str(error), bool(error.response))
+    response = again.response
+    assert (response.status_code, response.headers["Retry-After"], response.json()) == (
+        429,
+        "7",
+        {"error": "slow down"},
+    )
+    assert b"hunter2" not in data
+    with pytest.raises(AttributeError, match=r"response\.elapsed was not kept .*StepError\(\.\.\., detail="):
+        _ = response.elapsed
+    with pytest.raises(AttributeError, match=r"request\.method was not kept"):
+        _ = again.request.method

@@ -26,6 +26,7 @@ from pydantic import BaseModel, Field, PrivateAttr, RootModel, SecretStr, create
 
 import perdure
 from perdure.model import codec, registry, schemas
+from perdure.model.answers import encode_message
 from perdure.model.errors import InvalidInput, Unencodable
 from perdure.model.fingerprint import identify
 from perdure.model.jsonio import jsonable, preview
@@ -411,6 +412,24 @@ def test_json_and_objects_of_other_classes_are_validated_and_the_same_class_is_n
     assert converter(Cents)(codec.decode(codec.encode(Cents(5)))).root == 500
     assert converter(Bill)({"totals": [[500, "EUR"]]}) == Bill([EUROS])
     assert converter(Invoice)({"total": [500, "EUR"]}) == Invoice(total=EUROS)
+
+
+def test_a_senders_namesake_is_validated_and_a_class_that_moved_is_not():
+    def sent(annotation):
+        return codec.decode(codec.encode(create_model("Price", __module__="web", cents=(annotation, ...))(cents=5)))
+
+    assert converter(Price)(sent(int)).cents == converter(Price)(sent(Hundredfold)).cents == 500
+
+
+def test_a_signal_keeps_the_classes_inside_a_plain_dataclass():
+    box = Box([Colour.RED, Shape("a")])
+    assert exactly(converter(Box)(codec.decode(encode_message(box, "The signal")))) == exactly(box)
+
+
+def test_a_validator_that_stumbles_is_a_refusal():
+    picky = create_model("Picky", n=(Annotated[int, pydantic.BeforeValidator(lambda given: given["n"])], ...))
+    with pytest.raises(Unencodable, match="a validator raised KeyError"):
+        through_a_step(picky, {"n": {}})
 
 
 def test_fields_that_are_passed_on_keep_their_marks_until_they_are_changed():

@@ -18,7 +18,7 @@ LINK_CLOSED = "This link is not open: it was used already, its wait is over, or 
 
 
 def encode_message(payload: Any, what: str) -> bytes:
-    return check_size(codec.encode(payload, what), MAX_MESSAGE, what)
+    return check_size(codec.encode_for_others(payload, what), MAX_MESSAGE, what)
 
 
 def encode_answer(wait: WaitInfo, value: Any) -> bytes:

@@ -14,7 +14,7 @@ import msgspec
 from perdure.model import secrets
 from perdure.model.encoder import JSON, MSGPACK, POINTER, Encoder, Tag, encode_plain
 from perdure.model.errors import Damaged
-from perdure.model.marking import MarkingEncoder
+from perdure.model.marking import Detail, MarkingEncoder
 from perdure.model.marks import LEAVES, Fields, read_object
 from perdure.model.tables import MARK, Table, TableFile
 
@@ -27,6 +27,7 @@ __all__ = [
     "Fields",
     "decode",
     "encode",
+    "encode_for_others",
     "encode_for_readers",
     "encode_plain",
     "is_table",
@@ -84,6 +85,11 @@ _unpack_censored = _decoder(lambda name, _: secrets.placeholder(name))
 
 def encode(value: Any, what: str = "The value") -> bytes:
     return encode_plain(value) or MarkingEncoder().encode(value, what)
+
+
+def encode_for_others(value: Any, what: str) -> bytes:
+    """For a value whose annotation is not known here, as a signal's is not. So every object in it gets marks."""
+    return encode_plain(value) or MarkingEncoder(Detail.ALL_OBJECTS).encode(value, what)
 
 
 def encode_for_readers(value: Any) -> bytes:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import operator
 import os
+import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import suppress
@@ -192,6 +193,9 @@ def _put_together(
     remnants: dict[str, Any] | None = None,
     members: list[dict[str, Any]] | None = None,
 ) -> Exception:
+    # The step may have imported the module by itself. A package's `__main__` is a program, and is never run for this.
+    if module not in sys.modules and "__main__" in module.split("."):
+        raise ImportError(module)
     cls = operator.attrgetter(name)(importlib.import_module(module))
     if not issubclass(cls, Exception):
         raise TypeError(name)

@@ -78,7 +78,7 @@ class Parameters:
         """Raises InvalidInput for an input that does not fit, or that the flow would not get as it is."""
         if self._round_trip:
             return self._round_trip.store(given)[0]
-        data = check_size(codec.encode(given, self._what), MAX_ROW_VALUE, self._what)
+        data = check_size(codec.encode_for_others(given, self._what), MAX_ROW_VALUE, self._what)
         self.convert(codec.decode(data))
         return data
 

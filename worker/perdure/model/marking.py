@@ -78,7 +78,7 @@ class MarkingEncoder(Encoder):
 
     def _marks_of(self, cls: type, flags: int = 0) -> Marks:
         flags |= Flag.CHECKED if self._checked and not self._open else 0
-        return Marks(objects.path_of(cls), int(flags), bases=objects.base_names(cls))
+        return Marks(objects.path_of(cls), int(flags), rules=objects.rules_of(cls), bases=objects.base_names(cls))
 
     def _object(self, name: str, lowered: Any, marks: Marks) -> Ext:
         self._marked += 1

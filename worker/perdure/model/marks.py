@@ -25,6 +25,7 @@ class Marks(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     path: str  # of its class, as "module:qualified name"
     flags: int = 0
     checksum: int = 0  # of the fields as they were stored
+    rules: int = 0
     shapes: bytes = b""
     unset: list[str] = []
     labelled: dict[int, Any] = {}  # fields again, by their place and with labels

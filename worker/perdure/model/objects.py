@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -13,6 +14,10 @@ from perdure.model.marks import ROOT, Labelled
 F = TypeVar("F", bound=Callable[..., Any])
 
 NO_DEFAULT: Any = object()
+
+# Keys of Pydantic's core schemas.
+_CODE = ("function", "post_init", "custom_init")
+_CONSTRAINTS = ("gt", "ge", "lt", "le", "multiple_of", "min_length", "max_length", "pattern")
 
 Field = tuple[str, Any, Any]  # its stored name, its value and its default
 
@@ -131,15 +136,30 @@ def only_assigns(cls: type) -> bool:
 @per_class
 def has_validators(cls: Any) -> bool:
     """Whether validating a Pydantic model may run the user's code."""
+    return any(rule.startswith(_CODE) for rule in _rules(cls.__pydantic_core_schema__))
 
-    def found(schema: Any) -> bool:
-        if isinstance(schema, dict):
-            if str(schema.get("type")).startswith("function-") or schema.get("post_init") or schema.get("custom_init"):
-                return True
-            schema = [item for key, item in schema.items() if key not in ("metadata", "serialization")]
-        return isinstance(schema, list | tuple) and any(map(found, schema))
 
-    return found(cls.__pydantic_core_schema__)
+@per_class
+def rules_of(cls: Any) -> int:
+    """A checksum of what a class checks and runs when it is made. It tells a class that moved from a namesake."""
+    if (schema := getattr(cls, "__pydantic_core_schema__", None)) is None:
+        return int(not only_assigns(cls))
+    return zlib.crc32(" ".join(sorted(_rules(schema))).encode())
+
+
+def _rules(schema: Any) -> Iterator[str]:
+    if isinstance(schema, dict):
+        for key, item in schema.items():
+            if key == "function" and callable(item):
+                yield f"function={getattr(item, '__name__', '')}"
+            elif key in (*_CODE, *_CONSTRAINTS) and not isinstance(item, dict):
+                if item is not False:
+                    yield f"{key}={item}"
+            elif key not in ("metadata", "serialization", "default"):
+                yield from _rules(item)
+    elif isinstance(schema, list | tuple):
+        for item in schema:
+            yield from _rules(item)
 
 
 def attributes_of(value: Any) -> dict[str, Any]:

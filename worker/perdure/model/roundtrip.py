@@ -14,7 +14,7 @@ from uuid import UUID
 
 from perdure.model import codec, objects, scalars, secrets
 from perdure.model.encoder import advice_for, named
-from perdure.model.errors import Damaged, Unencodable
+from perdure.model.errors import Damaged, PerdureError, Unencodable
 from perdure.model.limits import check_size
 from perdure.model.marking import Detail, MarkingEncoder
 from perdure.model.marks import LEAVES, Fields, Labelled
@@ -50,10 +50,15 @@ class RoundTrip:
 
         Raises Misfit if the annotation does not allow it, and another InvalidInput if it cannot be stored.
         """
-        data, result, lost, made = self._encode(value)
-        if made:
-            # Validation made an object, perhaps with a random default. What it made is what every replay must get.
-            data, result, _, _ = self._encode(result)
+        try:
+            data, result, lost, made = self._encode(value)
+            if made:
+                # Validation made an object, perhaps with a random default. That is what every replay must get.
+                data, result, _, _ = self._encode(result)
+        except PerdureError:
+            raise
+        except Exception as error:  # from the user's classes
+            raise Unencodable(f"{self._what} cannot be stored: {secrets.censor(repr(error))}.") from error
         return data, result, lost
 
     def _encode(self, value: Any) -> tuple[bytes, Any, type | None, bool]:

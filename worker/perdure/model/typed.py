@@ -78,12 +78,15 @@ class _Place:
         marks = stored.marks
         assert marks
         key = marks.path, stored.class_name
-        if cls := self._found.get(key) or rebuilding.find_class(stored, self._named, anywhere=False):
+        cls = self._found.get(key) or rebuilding.find_class(stored, self._named, anywhere=False)
+        vouched_for = self._inside or marks.flags & Flag.CHECKED
+        # A sender's own class may have the same name, and lack this one's validators.
+        if cls and (vouched_for or objects.path_of(cls) == marks.path or objects.rules_of(cls) == marks.rules):
             self._found[key] = cls
             return self._reviver.rebuild(self._classes.get(cls, cls), stored)
         if self._takes_anything:
             return self._by_parts(value)
-        if (self._inside or marks.flags & Flag.CHECKED) and not marks.flags & Flag.DISPENSABLE:
+        if vouched_for and not marks.flags & Flag.DISPENSABLE:
             if any(
                 objects.origin_of(cls).__name__ in marks.bases for cls in self._classes if type_hints.has_fields(cls)
             ):

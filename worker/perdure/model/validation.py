@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import msgspec
 
-from perdure.model.errors import InvalidInput
+from perdure.model.errors import InvalidInput, PerdureError
 from perdure.model.marks import Fields
 from perdure.model.objects import is_pydantic, is_pydantic_secret, is_spelled_out, keywords_of, unwrapped
 from perdure.model.scalars import is_numpy_scalar, is_pandas_time
@@ -124,6 +124,10 @@ def _pydantic(cls: Any, value: Any) -> Any:
         problems: list[dict[str, Any]] = error.errors() if hasattr(error, "errors") else []
         described = "; ".join(f"{'.'.join(map(str, p['loc'])) or cls.__name__}: {p['msg']}" for p in problems)
         raise ValueError(described or str(error)) from None
+    except (LookupError, AttributeError, ArithmeticError) as error:  # a validator met data that it did not expect
+        if isinstance(error, PerdureError):
+            raise
+        raise ValueError(f"{cls.__name__}: a validator raised {error!r}") from None
 
 
 # Annotations that msgspec refuses, such as a union of two dataclasses, are taken apart until it accepts the parts
