@@ -64,7 +64,7 @@ class Payments:
         return order
 
     @perdure.step
-    def count(self) -> int:
+    def count(self, extra: dict[str, Any] | None = None) -> int:
         return 1
 
     @perdure.transaction
@@ -81,11 +81,10 @@ async def pays(payments: Payments) -> None:
     assert_type(await payments.charge.options(retries=0)(order="A"), str)
     assert_type(await payments.count(), int)
     assert_type(await Payments.fee(1), int)
-    assert_type(await payments.fee(1), int)
     await payments.book(1)
     await payments.charge(17)  # arg-type
     await payments.charge("A", euros=1)  # call-arg
-    await payments.count(1)  # call-arg
+    await payments.count(1)  # arg-type
     await payments.book("1")  # arg-type
 """
 

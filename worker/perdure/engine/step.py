@@ -19,7 +19,6 @@ from perdure.model.units import Duration
 P = ParamSpec("P")
 Q = ParamSpec("Q")
 R = TypeVar("R")
-S = TypeVar("S")
 
 # Every step defined in this process, so that a worker can check their annotations when it starts.
 defined_steps: list[Step[..., Any]] = []
@@ -57,7 +56,7 @@ class Step(Generic[P, R]):
         self.quick = False
         defined_steps.append(self)
 
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> Coroutine[Any, Any, R]:
+    def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> Coroutine[Any, Any, R]:
         if isinstance(current.get(), Scope):
             call: Any = call_step(self, args, kwargs)
             call.__qualname__ = self.name  # for Python's "never awaited" warning
@@ -97,9 +96,7 @@ class Step(Generic[P, R]):
     @overload
     def __get__(self, instance: None, owner: type) -> Step[P, R]: ...
     @overload
-    def __get__(self: Step[Concatenate[S, Q], R], instance: S, owner: type) -> Step[Q, R]: ...
-    @overload
-    def __get__(self, instance: object, owner: type) -> Step[P, R]: ...  # under @staticmethod
+    def __get__(self: Step[Concatenate[Any, Q], R], instance: object, owner: type) -> Step[Q, R]: ...
     def __get__(self, instance: object, owner: type) -> Step[..., R]:
         """As a method. The instance is no part of the step's input, so it may hold clients and the like."""
         if instance is None:
