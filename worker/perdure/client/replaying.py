@@ -34,8 +34,7 @@ async def replay(
     changes: Mapping[str, Mapping[str, str]],
 ) -> str:
     """Returns the new run's id. `changes` are by what is changed, such as `prompt`, and then by step."""
-    if from_failed and from_step is not None:
-        raise InvalidInput("A replay starts from the failed step or from a named one, not both.")
+    check_choice(from_failed, from_step)
     overrides = _overrides(changes)
     reuses = from_failed or from_step is not None or bool(overrides)
     if renames and not reuses:
@@ -83,6 +82,11 @@ async def replay(
     return new_id
 
 
+def check_choice(from_failed: bool, from_step: str | None) -> None:
+    if from_failed and from_step is not None:
+        raise InvalidInput("A replay starts from the failed step or from a named one, not both.")
+
+
 async def _seeder(session: Session, flow_id: int) -> Callable[..., list[Entry]]:
     if document := (await session.database.row("flow_by_id", flow_id))["document"]:
         from perdure.graph import reuse
@@ -112,6 +116,10 @@ def _is_spawn(entry: Entry) -> bool:
     return started and not entry.name.startswith("cancel:")
 
 
+def spawned_in(entries: list[Entry]) -> list[str]:
+    return [entry.ref for entry in entries if _is_spawn(from_offer(entry) or entry)]
+
+
 async def _own_log(
     session: Session, entries: list[Entry], run_id: str, copies: list[Pointer]
 ) -> tuple[int, bytes, list[str]]:
@@ -120,7 +128,7 @@ async def _own_log(
         if is_pointer(entry.value):
             copies.append(await session.logs.objects.copy(Pointer.decode(entry.value), run_id))
             entry.value = copies[-1].encode()
-    spawned = [entry.ref for entry in entries if _is_spawn(from_offer(entry) or entry)]
+    spawned = spawned_in(entries)
     return len(entries), logfile.pack(len(entries), b"".join(map(encode_entry, entries)), logfile.compressor()), spawned
 
 

@@ -68,7 +68,7 @@ class Play:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
         runs = list(self.world.tables.runs.values())
-        self.divergence = next((run.reason for run in runs if run.diverged and run.status is Status.PAUSED), None)
+        self.divergence = next((run.reason for run in runs if run.diverged), None)
         self.world.close()
         self._ids = {run.id for run in runs} | {run_id for run_id, _, _ in self.world.attempts}
         items = self._effects.items() if isinstance(self._effects, dict) else self._effects

@@ -70,8 +70,9 @@ class MemoryHost:
 
         flow, new = world.code_of(run.flow), run.part
         assignment = claims.Assignment(
-            new.id, new.flow, new.version, run.epoch, UUID(new.seed).bytes, new.input, tags=run.tags, state=run.state
-        )
+            new.id, new.flow, new.version, run.epoch, UUID(new.seed).bytes, new.input,
+            tags=run.tags, step_budgets=run.step_budgets, state=run.state,
+        )  # fmt: skip
         self.execution = _Execution(flow, assignment, run.load_log(), self)
 
     # What the world calls

@@ -13,6 +13,7 @@ from perdure.model.errors import ErrorInfo, Refused, RunCancelled, RunFailed
 from perdure.model.mail import Decision, signal_topic
 from perdure.model.runs import LogLine, Status, StepInfo, WaitInfo
 from perdure.model.text import check_name, readable
+from perdure.testing import replays
 from perdure.testing.errors import Stuck
 
 if TYPE_CHECKING:
@@ -46,8 +47,8 @@ class RunView:
 
     @property
     def reason(self) -> str | None:
-        """Why it stands still, or why it was cancelled."""
-        return self._run.reason
+        """Why it is blocked, or why it was cancelled."""
+        return self._run.shown_reason
 
     @property
     def error(self) -> ErrorInfo | None:
@@ -152,6 +153,29 @@ class SimulatedRun(RunView, Generic[R]):
         """Fills in its open form. Raises InvalidInput, naming the field, if the value does not fit."""
         await self._answer("form", step, value)
 
+    async def pause(self) -> None:
+        """Pauses a pending or running run. Steps in flight finish first."""
+        if self.status not in (Status.PENDING, Status.RUNNING):
+            raise self._refusal("be paused")
+        self._world.pause(self._run)
+        await self._world.settle()
+
+    async def resume(self) -> None:
+        """Lets a paused run go on, or takes back a pause that has not happened yet."""
+        if self._run.pause_requested:
+            self._run.pause_requested = False
+        elif self.status is Status.PAUSED:
+            self._world.tables.unpause(self._run)
+        else:
+            raise self._refusal("be resumed")
+        await self._world.settle()
+
+    async def replay(self, *, from_failed: bool = False, from_step: str | None = None) -> Self:
+        """Makes a new run from this finished one: from the start, or reusing what came before a step."""
+        new = replays.replay(self._world, self._run, from_failed=from_failed, from_step=from_step)
+        await self._world.settle()
+        return self._sibling(new)
+
     async def cancel(self, reason: str | None = None) -> None:
         """Ends it, its running steps and its children."""
         self._refuse_if_finished("be cancelled")
@@ -160,7 +184,10 @@ class SimulatedRun(RunView, Generic[R]):
 
     def _refuse_if_finished(self, action: str) -> None:
         if self.status.finished:
-            raise Refused(f"The run of {self.flow} is {self.status}, so it cannot {action}.")
+            raise self._refusal(action)
+
+    def _refusal(self, action: str) -> Refused:
+        return Refused(f"The run of {self.flow} is {self.status}, so it cannot {action}.")
 
     async def _answer(self, kind: str, key: str | None, value: Any) -> None:
         if not (wait := find_wait(self.waits, kind, key, f"The run of {self.flow}")):
@@ -174,7 +201,7 @@ class SimulatedRun(RunView, Generic[R]):
 
 
 def _hold_ups(run: StoredRun) -> list[str]:
-    own = [f"{run.reason.removesuffix('.')}."] if run.reason else []
+    own = [f"{reason.removesuffix('.')}."] if (reason := run.shown_reason) else []
     for child in [child for child in run.children if not child.status.finished][:3]:
         own += [f"Its child {child.flow.name} is {child.status}.", *_hold_ups(child)]
     return own

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+from perdure.client import starting
 from perdure.engine.attempt import Attempt
 from perdure.engine.flow import Flow, FlowCall
 from perdure.engine.scope import FlowError, current
@@ -61,7 +62,8 @@ class BaseSimulator:
         if checked.compiled is None:
             raise InvalidDocument(checked.problems)
         version = 1 + sum(flow.name == checked.name for flow in self._world.documents)
-        self._world.documents.append(flow := build_flow(checked.compiled.document, version, named))
+        flow = build_flow(checked.compiled.document, version, named)
+        self._world.documents[flow] = checked.compiled.document
         return flow
 
     def replace(self, original: Step[..., Any] | Flow[..., Any] | str, stand_in: Callable[..., Any]) -> None:
@@ -107,11 +109,23 @@ class BaseSimulator:
 class Simulator(BaseSimulator):
     """For async tests. Steps run on the test's own event loop."""
 
-    async def start(self, call: FlowCall[R]) -> SimulatedRun[R]:
-        """Starts a run, and returns once it has gone as far as it can without time passing."""
+    async def start(
+        self,
+        call: FlowCall[R],
+        *,
+        key: str | None = None,
+        priority: int = 0,
+        delay: units.Duration | None = None,
+        tags: Sequence[str] = (),
+    ) -> SimulatedRun[R]:
+        """Starts a run, and returns once it has gone as far as it can without time passing.
+
+        The options are those of `Client.start`.
+        """
         if not isinstance(call, FlowCall):
             raise InvalidInput(f"Expected a call of a @flow, such as checkout(order_id); got {call!r}.")
-        run = SimulatedRun[R](self._world, self._world.start(call))
+        options = starting._options(starting.Start(call, key=key, priority=priority, delay=delay, tags=tags))
+        run = SimulatedRun[R](self._world, self._world.start(call, options))
         await self._world.settle()
         return run
 
@@ -128,6 +142,12 @@ class Simulator(BaseSimulator):
         """Emits an event to every run that waits for it, now or later."""
         self._world.tables.emit(check_name(name, "An event's name"), encode_message(payload, "The event"))
         await self._world.settle()
+
+    async def clear(self, flow: str) -> int:
+        """Ends the safety pause of the flow of this name, and returns how many held runs go on."""
+        resumed = self._world.tables.clear(check_name(flow, "A flow's name"))
+        await self._world.settle()
+        return resumed
 
     async def connect(self, name: str, token: str) -> None:
         """Provides a connection, of either kind, whose `token()` gives this. Runs that wait for it go on."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import functools
 import weakref
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
@@ -80,7 +80,13 @@ class SyncSimulatedRun(RunView, Generic[R]):
     approve = _blocking(SimulatedRun.approve)
     reject = _blocking(SimulatedRun.reject)
     submit = _blocking(SimulatedRun.submit)
+    pause = _blocking(SimulatedRun.pause)
+    resume = _blocking(SimulatedRun.resume)
     cancel = _blocking(SimulatedRun.cancel)
+
+    def replay(self, *, from_failed: bool = False, from_step: str | None = None) -> Self:
+        """Makes a new run from this finished one: from the start, or reusing what came before a step."""
+        return self._sibling(self._loop.wait(self._twin.replay(from_failed=from_failed, from_step=from_step))._run)
 
 
 class SyncSimulator(BaseSimulator):
@@ -94,9 +100,18 @@ class SyncSimulator(BaseSimulator):
     def _twin(self) -> Simulator:
         return Simulator._of(self._world)
 
-    def start(self, call: FlowCall[R]) -> SyncSimulatedRun[R]:
+    def start(
+        self,
+        call: FlowCall[R],
+        *,
+        key: str | None = None,
+        priority: int = 0,
+        delay: Duration | None = None,
+        tags: Sequence[str] = (),
+    ) -> SyncSimulatedRun[R]:
         """Starts a run, and returns once it has gone as far as it can without time passing."""
-        return SyncSimulatedRun(self._world, self._loop.wait(self._twin.start(call))._run, self._loop)
+        run = self._loop.wait(self._twin.start(call, key=key, priority=priority, delay=delay, tags=tags))
+        return SyncSimulatedRun(self._world, run._run, self._loop)
 
     def run(self, call: FlowCall[R]) -> R:
         """Starts a run, skips time until it ends, and returns its result."""
@@ -105,6 +120,7 @@ class SyncSimulator(BaseSimulator):
 
     advance = _blocking(Simulator.advance)
     emit = _blocking(Simulator.emit)
+    clear = _blocking(Simulator.clear)
     connect = _blocking(Simulator.connect)
     disconnect = _blocking(Simulator.disconnect)
 

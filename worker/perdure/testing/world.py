@@ -48,7 +48,7 @@ class World:
         self._crashed: list[MemoryHost] = []
         self._waiters: list[asyncio.Future[None]] = []
         self.lifespans = Lifespans()
-        self.documents: list[Flow[..., Any]] = []
+        self.documents: dict[Flow[..., Any], bytes] = {}  # each with its checked document
         self.clock = Clock(now)
         self.tables = Tables(self.clock, self._tell_owner)
         self.crash_plan: CrashPlan | None = None
@@ -57,7 +57,7 @@ class World:
     def afresh(self) -> World:
         """A world as this one began, with its replacements and connections."""
         world = World(self._start, self._seed)
-        world._fakes, world.documents = dict(self._fakes), list(self.documents)
+        world._fakes, world.documents = dict(self._fakes), dict(self.documents)
         world.lifespans = self.lifespans
         world.tables.connections.update(self.tables.connections)
         return world
@@ -74,8 +74,8 @@ class World:
     def replace_flow(self, flow: Flow[..., Any], fake: Fake) -> None:
         self._fakes[flow.name, flow.version] = fake
         for run in self.tables.runs.values():
-            if run.diverged and run.status is Status.PAUSED and run.flow.name == flow.name:
-                self.tables.make_ready(run)
+            if run.diverged and run.flow.name == flow.name:
+                self.tables.unpause(run)
 
     def find_flow(self, name: str, version: int | None) -> Flow[..., Any]:
         """The highest version; of two that are alike, the one defined last."""
@@ -110,9 +110,19 @@ class World:
 
         return body
 
-    def start(self, call: FlowCall[Any]) -> StoredRun:
-        run_id, seed = (str(UUID(int=self._random.getrandbits(128), version=4)) for _ in range(2))
-        return self.tables.create(call.flow, call.new_run(id=run_id, seed=seed))
+    # Control
+
+    def new_id(self) -> str:
+        return str(UUID(int=self._random.getrandbits(128), version=4))
+
+    def start(self, call: FlowCall[Any], options: dict[str, Any]) -> StoredRun:
+        return self.tables.start(call.flow, call.new_run(**options | {"id": self.new_id(), "seed": self.new_id()}))
+
+    def pause(self, run: StoredRun) -> None:
+        host = self._hosts.get(run)
+        self.tables.pause(run, is_held=bool(host) or any(crashed.run is run for crashed in self._crashed))
+        if host and not host.execution.stopping:
+            host.execution.stop(claims.Released("released"))
 
     # What hosts call
 
@@ -187,16 +197,15 @@ class World:
     def _work(self, context: Context) -> bool:
         for host in [host for host in self._crashed if not host.busy]:
             self._crashed.remove(host)
-            self.tables.make_ready(host.run)
-        if not self.tables.ready:
-            return sum(host.flush() for host in list(self._hosts.values())) > 0
-        while self.tables.ready:
-            run = self.tables.ready.popleft()
-            if not run.status.finished and run not in self._hosts:
-                run.status, run.reason, run.epoch = Status.RUNNING, None, run.epoch + 1
-                host = self._hosts[run] = context.run(MemoryHost, self, run)
-                host.execution.advance()
-        return True
+            if not host.run.status.finished:
+                self.tables.end_claim(host.run, claims.Released("lease_expired"), {})
+        claimed = False
+        while run := self.tables.ready.take(self._hosts):
+            run.status, run.reason, run.epoch = Status.RUNNING, None, run.epoch + 1
+            host = self._hosts[run] = context.run(MemoryHost, self, run)
+            host.execution.advance()
+            claimed = True
+        return claimed or sum(host.flush() for host in list(self._hosts.values())) > 0
 
     async def _stirred(self, seconds: float | None) -> bool:
         waiter = asyncio.get_running_loop().create_future()

@@ -1,0 +1,84 @@
+"""Chains made by continue_as. To whoever holds its first id, a chain is one run."""
+
+import perdure
+from tests.hosts import app
+from tests.support.waiting import PATIENCE
+
+FIRST_RUN_ONLY = "A client acts on the first run of a chain, which has completed, and not on the live one."
+
+
+async def test_signals_and_the_result_follow_a_chain(host):
+    run = await host.start(app.chain(2), key="k")
+    await run.signal("n", 1)
+    await host.reaches(run, "waiting")
+    await (await host.start(app.chain(0), key="k")).signal("n", 2)
+    assert await run.result(PATIENCE) == [1, 2]
+
+
+async def test_state_and_tags_follow_a_chain(host):
+    await host.open("till")
+    run = await host.start(app.shop(1, then=2), tags=["eu"])
+    await run.signal("add", "pear")
+    await host.reaches(run, "waiting", where=lambda seen: seen.tags == ["eu", "size-1", "size-2"])
+    await run.signal("add", "plum")
+    assert await run.result(PATIENCE) == ["pear", "plum"]
+
+
+async def test_a_chain_is_cancelled_by_its_first_id(host, wrong_on):
+    wrong_on("workers", reason=FIRST_RUN_ONLY, raises=perdure.Refused)
+    run = await host.start(app.chain(1))
+    await host.reaches(run, "waiting")
+    await run.cancel()
+    await host.reaches(run, "cancelled")
+
+
+async def test_a_chain_is_approved_by_its_first_id(host, wrong_on):
+    wrong_on("workers", reason=FIRST_RUN_ONLY, raises=perdure.Refused)
+    run = await host.start(app.chain(1, "ask"))
+    await host.reaches(run, "waiting")
+    await run.approve()
+    assert await run.result(PATIENCE) == [True, None, None]
+
+
+async def test_a_chain_is_paused_and_resumed_by_its_first_id(host, wrong_on):
+    wrong_on("workers", reason=FIRST_RUN_ONLY, raises=perdure.Refused)
+    run = await host.start(app.chain(1, "held"))
+    await host.has_done("first")
+    await run.pause()
+    await host.open("first")
+    await host.reaches(run, "paused")
+    await run.resume()
+    await host.reaches(run, "completed")
+
+
+async def test_a_chains_logs_are_read_by_its_first_id(host, wrong_on):
+    wrong_on("workers", reason=FIRST_RUN_ONLY)
+    run = await host.start(app.chain(1))
+    for payload in (1, "two", 3):
+        await run.signal("n", payload)
+    await run.result(PATIENCE)
+    assert [line.level for line in await host.logs(run)] == ["error"]
+
+
+async def test_a_loop_handles_every_event_that_came_while_it_was_busy(host, wrong_on):
+    wrong_on("workers", "simulator", reason="Each run of a chain sees only the events since that run began.")
+    run = await host.start(app.event_loop([]))
+    for n in range(5):
+        await host.emit("paid", {"n": n})
+    await run.signal("listen")
+    assert await run.result(PATIENCE) == [0, 1, 2, 3, 4]
+
+
+async def test_a_chain_that_runs_away_trips_the_breaker(host):
+    run = await host.start(app.looping(4))
+    await host.reaches(run, "paused", "started it more than 2 times in a minute")
+    assert await host.clear("looping") == 1
+    assert await run.result(PATIENCE) == "done"
+
+
+async def test_separate_chains_that_each_continue_once_do_not_trip_it(host, wrong_on):
+    wrong_on("workers", reason="The breaker adds up the continuations of all a flow's chains.")
+    for _ in range(3):
+        run = await host.start(app.looping(1))
+        seen = await host.reaches(run, where=lambda seen: seen.status in ("completed", "paused"))
+        assert seen.status == "completed"

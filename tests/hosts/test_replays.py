@@ -1,0 +1,111 @@
+"""Replaying a finished run as a new one, and what that does to transactions."""
+
+import pytest
+
+import perdure
+from tests.hosts import app
+from tests.support.waiting import PATIENCE
+
+
+async def test_a_replay_from_the_failed_step_reuses_what_came_before(host):
+    run = await host.failed(app.fragile())
+    await host.open("carrier")
+    replays = [await run.replay(from_failed=True), await run.replay(from_step="needs")]
+    first, second = [await replay.result(PATIENCE) for replay in replays]
+    assert first == second and host.done() == ["before"]
+    assert len({run.id, *(replay.id for replay in replays)}) == 3
+    assert (await host.look(run)).status == "failed"
+
+
+async def test_a_replay_from_the_start_does_everything_again_with_new_keys(host):
+    await host.open("carrier")
+    run = await host.start(app.fragile(), tags=["eu"])
+    first = await run.result(PATIENCE)
+    replay = await run.replay()
+    assert await replay.result(PATIENCE) != first
+    assert (host.done(), (await host.look(replay)).tags) == (["before"] * 2, ["eu"])
+
+
+async def test_a_replay_that_makes_no_sense_is_refused(host):
+    run = await host.start(app.double(1))
+    await run.result(PATIENCE)
+    with pytest.raises(perdure.Refused, match="is completed, so it has no failed step"):
+        await run.replay(from_failed=True)
+    with pytest.raises(perdure.InvalidInput, match="not both"):
+        await run.replay(from_failed=True, from_step="note")
+    with pytest.raises(perdure.InvalidInput, match='The run has no step "notes"'):
+        await run.replay(from_step="notes")
+
+
+async def test_replays_of_replays_end_at_the_depth_limit(host):
+    run = await host.failed(app.fragile())
+    for _ in range(5):
+        await host.reaches(run := await run.replay(from_failed=True), "failed")
+    with pytest.raises(perdure.Refused, match="ends a chain of 5 replays, and the limit of its depth is 5"):
+        await run.replay()
+
+
+async def test_a_replay_goes_on_with_its_originals_state(host):
+    run = await host.start(app.shop(1))
+    await run.signal("add", "pear")
+    await host.reaches(run, "failed")
+    await host.open("till")
+    replay = await run.replay(from_failed=True)
+    assert (await replay.result(PATIENCE), await host.state(replay)) == (["pear"], app.Cart(["pear"]))
+
+
+async def test_a_replay_sees_the_events_that_its_original_could(host):
+    run = await host.start(app.paid_late())
+    await host.emit("paid", {"n": 1})
+    await run.signal("listen")
+    await host.reaches(run, "failed")
+    await host.open("carrier")
+    assert await (await run.replay(from_failed=True)).result(PATIENCE) == {"n": 1}
+
+
+async def test_one_replay_at_a_time_takes_over_a_spawned_child(host):
+    run = await host.failed(app.spawner("collect"))
+    child = await host.child_of(run)
+    await host.open("carrier")
+    replay = await run.replay(from_failed=True)
+    with pytest.raises(perdure.Refused, match=f"The replay {replay.id} has taken over the unfinished children"):
+        await run.replay(from_failed=True)
+    for waiting in (child, replay):
+        await host.reaches(waiting, "waiting")
+    await child.approve()
+    assert await replay.result(PATIENCE) == [True, None, None]
+
+
+async def test_a_transaction_is_not_repeated_by_a_replay_from_a_later_step(host):
+    run = await host.failed(app.sale(ships=True))
+    await host.open("carrier")
+    assert await (await run.replay(from_failed=True)).result(PATIENCE) == 100
+    assert await host.ledger() == [100]
+
+
+@pytest.mark.parametrize("as_child", [False, True])
+async def test_a_transaction_is_made_again_with_its_new_input(host, wrong_on, as_child):
+    if as_child:
+        wrong_on("workers", reason="A child keeps its receipts, so the replay gets the result of the old input.")
+    run = await host.start(app.order() if as_child else app.sale())
+    assert await run.result(PATIENCE) == 100
+    await host.open("dearer")
+    replay = await (await host.child_of(run) if as_child else run).replay(from_step="price")
+    assert (await replay.result(PATIENCE), sorted(await host.ledger())) == (250, [100, 250])
+
+
+async def test_a_childs_transaction_is_not_repeated_by_a_replay_of_its_parent(host, wrong_on):
+    wrong_on("simulator", reason="The child starts again with an empty log, and its receipts were dropped.")
+    run = await host.failed(app.order(ships=True))
+    await host.open("carrier")
+    assert await (await run.replay(from_failed=True)).result(PATIENCE) == 100
+    assert await host.ledger() == [100]
+
+
+async def test_a_transaction_commits_once_though_one_failure_is_replayed_twice(host, wrong_on):
+    wrong_on("workers", "simulator", reason="The first replay drops the receipt, so the second commits again.")
+    run = await host.failed(app.late_sale())
+    await host.open("carrier")
+    for _ in range(2):
+        assert await (await run.replay(from_failed=True)).result(PATIENCE) == 100
+    assert await host.ledger() == [100]
