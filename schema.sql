@@ -523,6 +523,12 @@ CREATE TABLE perdure.sign_ins (
 ALTER TABLE perdure.migrations ADD COLUMN functions jsonb;
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+-- The W3C context of the trace in which the run, or its first ancestor, was started.
+ALTER TABLE perdure.runs ADD COLUMN trace text;
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -686,6 +692,9 @@ BEGIN
 END $$;
 
 -- Claims up to p_want ready runs of the flows that a worker serves: new, woken and abandoned alike.
+--
+-- Older workers read perdure.assignment by position, so it cannot gain a field. A run that has a trace context gets
+-- three more elements in `lineage` instead: '', which is no flow's name, the context, and its parent's id or ''.
 CREATE OR REPLACE FUNCTION perdure.claim(p_worker text, p_build text, p_lease float8, p_want int, p_root uuid)
 RETURNS perdure.assignment[] LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
@@ -722,8 +731,12 @@ BEGIN
                 ready_at = NULL, wake_at = NULL, gate = '', topics = NULL, reason = NULL
             WHERE id = ANY (picked)
             RETURNING id::text, flow, version, epoch, uuid_send(seed),
-                CASE WHEN length(input) + pg_column_size(tags) <= 1500 AND state IS NULL THEN input END, workspace, tags,
-                coalesce(lineage, '{}'), step_budgets, token, claim_reason, entries, commits, crashes, elapsed, mail,
+                CASE WHEN length(input) + pg_column_size(tags) + coalesce(length(trace), 0) <= 1500 AND state IS NULL
+                    THEN input END,
+                workspace, tags,
+                CASE WHEN trace IS NULL THEN coalesce(lineage, '{}')
+                    ELSE lineage || ARRAY['', trace, coalesce(started_by::text, '')] END,
+                step_budgets, token, claim_reason, entries, commits, crashes, elapsed, mail,
                 flow_id, perdure.secrets_stamp(workspace), perdure.micros(created_at)
         LOOP
             IF taken.input IS NULL THEN
@@ -2048,7 +2061,8 @@ BEGIN
     held := perdure.safety_pause(r.workspace, new_flow);
     INSERT INTO perdure.runs (
         id, workspace, flow_id, flow, version, status, reason, paused_by, created_at, priority, ready_at, limit_key,
-        started_by, parent_id, detached, root_id, origin_id, lineage, replay_depth, has_dependents, seed, tags, input, state
+        started_by, parent_id, detached, root_id, origin_id, lineage, replay_depth, has_dependents, seed, tags, input,
+        state, trace
     ) VALUES (
         (n ->> 'id')::uuid, r.workspace, new_flow_id, new_flow, (n ->> 'version')::int,
         CASE WHEN held IS NULL THEN 'pending' ELSE 'paused' END::perdure.status, held,
@@ -2058,7 +2072,7 @@ BEGIN
         CASE WHEN p_continues THEN r.parent_id ELSE coalesce(r.origin_id, r.id) END, p_detached, coalesce(r.root_id, r.id),
         CASE WHEN p_continues THEN coalesce(r.origin_id, r.id) END, new_lineage, r.replay_depth,
         p_continues AND r.has_dependents, (n ->> 'seed')::uuid, CASE WHEN p_continues THEN r.tags ELSE '{}' END,
-        decode(n ->> 'input', 'base64'), CASE WHEN p_continues AND new_flow = r.flow THEN r.state END
+        decode(n ->> 'input', 'base64'), CASE WHEN p_continues AND new_flow = r.flow THEN r.state END, r.trace
     );
 END $$;
 
@@ -2074,16 +2088,19 @@ DECLARE
 BEGIN
     INSERT INTO perdure.runs (
         id, workspace, flow_id, flow, version, key, created_at, priority, ready_at, wake_at, limit_key, lineage, seed,
-        tags, input
+        tags, input, trace
     )
     SELECT n.id, p_workspace, coalesce(n.flow_id, perdure.code_flow(n.flow, n.version)), n.flow, n.version, n.key,
            began + (n.place - 1) * interval '1 microsecond',
            coalesce(n.priority, 0), CASE WHEN n.delay IS NULL THEN began END, began + make_interval(secs => n.delay),
-           coalesce(n.limit_key, ''), n.lineage, gen_random_uuid(), coalesce(n.tags, '{}'), decode(n.input, 'base64')
+           coalesce(n.limit_key, ''), n.lineage, gen_random_uuid(), coalesce(n.tags, '{}'), decode(n.input, 'base64'),
+           n.trace
     FROM ROWS FROM (jsonb_to_recordset(p_runs) AS (
         id uuid, flow_id bigint, flow text, version int, key text, priority int, delay float8, limit_key text,
-        lineage text[], tags text[], input text
-    )) WITH ORDINALITY n (id, flow_id, flow, version, key, priority, delay, limit_key, lineage, tags, input, place)
+        lineage text[], tags text[], input text, trace text
+    )) WITH ORDINALITY n (
+        id, flow_id, flow, version, key, priority, delay, limit_key, lineage, tags, input, trace, place
+    )
     ORDER BY n.key  -- so that two callers with the same keys cannot deadlock
     ON CONFLICT (workspace, key) WHERE key IS NOT NULL DO NOTHING;
     GET DIAGNOSTICS inserted = ROW_COUNT;
@@ -2614,11 +2631,12 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (13, NULL),
     (14, NULL),
     (15, NULL),
-    (16, 15);
+    (16, 15),
+    (17, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 2,
-    "digest": "43eaddcbc8bddc26",
+    "revision": 4,
+    "digest": "53b749c54e6da916",
     "sources": {
         "add_table": "6f60f8847790b55d",
         "admit": "eeece763139d68e1",
@@ -2632,7 +2650,7 @@ UPDATE perdure.migrations SET functions = '{
         "check_replay": "de986d77ed1fcd41",
         "check_transition": "8eb20b9e419112af",
         "checkpoint": "6f401640d33e8fcd",
-        "claim": "54023756081e0a4a",
+        "claim": "e6af963c579d7d84",
         "claimable": "007b35a3a732d60c",
         "claims_of": "eeef95f5fa73c14e",
         "clear": "40fbc85903070b76",
@@ -2640,9 +2658,9 @@ UPDATE perdure.migrations SET functions = '{
         "connect": "ba5e1fc3b72502b5",
         "connection_lock": "8c15df93c339bd66",
         "connection_stays": "1e1a6c3f8c535836",
-        "create_relative": "365a5a5c9b44d62a",
+        "create_relative": "9a34a835fc79ff58",
         "create_replay": "24136e198994befc",
-        "create_runs": "2a43b5340d1ee692",
+        "create_runs": "0afe30667009bcdb",
         "delete_events": "6499d08a124fa15d",
         "delete_runs": "297f3e118132e38e",
         "deliver": "0a2d8de61eb2dca4",
@@ -2714,6 +2732,6 @@ UPDATE perdure.migrations SET functions = '{
         "wait_for_standby": "4720d9c94576b9aa",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 16;
+}' WHERE version = 17;
 
 COMMIT;

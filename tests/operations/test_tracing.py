@@ -1,5 +1,6 @@
 """Traces, as an OTLP receiver on loopback gets them."""
 
+import asyncio
 import socket
 import subprocess
 import sys
@@ -9,13 +10,23 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
 
+import aiohttp
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from opentelemetry import trace
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.sampling import ALWAYS_OFF
+from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 import perdure
+from perdure.model import traces
 from tests.support.waiting import PATIENCE, until
 
 APP = Path(__file__).parent / "apps" / "watched.py"
+TRACED = APP.with_name("traced.py")
+tracer = TracerProvider(shutdown_on_exit=False).get_tracer("web")
 
 
 def plain(attributes):
@@ -40,12 +51,13 @@ def receiver():
             for scope in group.scope_spans
             for span in scope.spans
         ]
-        return [span for span in found if run is None or span.has["perdure.run.id"] == run.id]
+        return [span for span in found if run is None or span.has.get("perdure.run.id") == run.id]
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.02,)).start()
-        env = {"OTEL_EXPORTER_OTLP_ENDPOINT": f"http://127.0.0.1:{server.server_port}", "OTEL_BSP_SCHEDULE_DELAY": "20"}
-        yield SimpleNamespace(env=env, spans=spans, bodies=bodies)
+        url = f"http://127.0.0.1:{server.server_port}"
+        env = {"OTEL_EXPORTER_OTLP_ENDPOINT": url, "OTEL_BSP_SCHEDULE_DELAY": "20", "COLLECTOR": url}
+        yield SimpleNamespace(url=url, env=env, spans=spans, bodies=bodies)
         server.shutdown()
 
 
@@ -75,6 +87,151 @@ async def test_a_run_is_one_trace_across_claims_and_a_replayed_step_has_one_span
     (child,) = [span for span in receiver.spans() if span.has["perdure.kind"] == "run" and span.name == "quick"]
     assert [(link.trace_id, link.span_id) for link in parts[4].raw.links] == [(child.raw.trace_id, child.raw.span_id)]
     assert not any(wait.link.rpartition("/")[2].encode() in body for body in receiver.bodies)
+
+
+def paths(receiver, trace_id, root=0):
+    """Each span of a trace, as the names that lead to it from `root`."""
+    spans = [span.raw for span in receiver.spans() if int.from_bytes(span.raw.trace_id) == trace_id]
+    by_id = {int.from_bytes(span.span_id): span for span in spans}
+    assert len(by_id) == len(spans)
+
+    def path(span):
+        parent = int.from_bytes(span.parent_span_id)
+        return span.name if parent == root else f"{path(by_id[parent])} > {span.name}"
+
+    return sorted(map(path, spans))
+
+
+def under(receiver, request):
+    context = request.get_span_context()
+    return paths(receiver, context.trace_id, context.span_id)
+
+
+SMALL = ["small", "small > book", "small > book > ledger"]
+
+
+async def test_a_requests_trace_goes_through_waits_workers_children_and_chains(cluster, receiver):
+    first = await cluster.worker(TRACED, env=receiver.env)
+    with tracer.start_as_current_span("request") as request:
+        run = await cluster.start("order")
+    await cluster.reaches(run, "waiting")
+    await first.stop()
+    second = await cluster.worker(TRACED, env=receiver.env)
+    await run.signal("go")
+    await run.result(PATIENCE)
+    await second.stop()
+
+    assert under(receiver, request) == [
+        "order",
+        "order > charge",
+        "order > charge",
+        "order > charge > bank 1",
+        "order > charge > bank 2",
+        "order > receive:go",
+        "order > small",  # the wait for the child
+        *(f"order > {path}" for path in SMALL),
+        "sequel",
+    ]
+    attempts = {
+        span.raw.span_id: span.has["perdure.step.attempt"] for span in receiver.spans() if span.name == "charge"
+    }
+    calls = {span.name: attempts[span.raw.parent_span_id] for span in receiver.spans() if span.name.startswith("bank")}
+    assert calls == {"bank 1": 1, "bank 2": 2}
+
+
+async def test_every_way_to_start_joins_the_callers_trace_and_honours_its_sampling(cluster, receiver):
+    worker = await cluster.worker(TRACED, "--http", "127.0.0.1:0", env=receiver.env)
+    address = (await worker.logged("serving http"))["address"]
+    token = await cluster.client.create_token("web")
+
+    async def blocking():
+        with perdure.SyncClient(cluster.url) as client:
+            return (await asyncio.to_thread(client.start, "small")).id
+
+    async def in_a_transaction():
+        async with cluster.connection() as connection, connection.transaction():
+            return (await cluster.client.start("small", connection=connection)).id
+
+    async def post(path, body, **headers):
+        TraceContextTextMapPropagator().inject(headers)
+        async with aiohttp.request("POST", f"http://{address}{path}", json=body, headers=headers) as response:
+            answer = await response.json()
+        return answer.get("run_id") or answer["id"]
+
+    requests, vendor = [], trace.TraceState([("vendor", "7")])
+    for number, start in enumerate(
+        [
+            blocking,
+            in_a_transaction,
+            lambda: post("/hooks/default/small", {}),
+            lambda: post("/api/v1/runs", {"flow": "small"}, Authorization=f"Bearer {token.token}"),
+        ]
+    ):
+        requests.append(trace.NonRecordingSpan(trace.SpanContext(number + 1, 9, True, trace.TraceFlags(1), vendor)))
+        with trace.use_span(requests[-1]):
+            await cluster.client.run(await start()).result(PATIENCE)
+    with TracerProvider(ALWAYS_OFF, shutdown_on_exit=False).get_tracer("web").start_as_current_span("unsampled"):
+        await cluster.result("small")
+    alone = [await post("/hooks/default/small", {}, traceparent="00-nonsense"), (await cluster.start("small")).id]
+    for run_id in alone:
+        await cluster.client.run(run_id).result(PATIENCE)
+    with tracer.start_as_current_span("request") as raced:
+        run = await cluster.start("impatient")
+    await until(lambda: receiver.spans(run), "the first attempt")
+    await run.signal("enough")
+    await run.result(PATIENCE)
+    await worker.stop()
+
+    assert [under(receiver, request) for request in requests] == [SMALL] * 4
+    assert [paths(receiver, traces.own_trace_id(run_id)) for run_id in alone] == [SMALL] * 2
+    assert under(receiver, raced).count("impatient > hopeless") == 2
+    assert [span.raw.trace_state for span in receiver.spans() if span.name == "ledger"].count("vendor=7") == 4
+    assert sum(span.name in ("small", "book", "ledger") for span in receiver.spans()) == 6 * len(SMALL)
+
+
+async def test_an_app_that_exports_by_itself_still_continues_the_trace(cluster, receiver):
+    worker = await cluster.worker(TRACED, env={"COLLECTOR": receiver.url})
+    with tracer.start_as_current_span("request") as request:
+        run = await cluster.start("order")
+    await run.signal("go")
+    await run.result(PATIENCE)
+    await worker.stop()
+    assert under(receiver, request) == [
+        "book",
+        "book > ledger",
+        "charge",
+        "charge",
+        "charge > bank 1",
+        "charge > bank 2",
+    ]
+    assert [span.has["error.type"] for span in receiver.spans() if span.raw.status.code] == ["ConnectionError"]
+
+
+def hexadecimal(digits):
+    return st.one_of(
+        st.text("01af", min_size=digits, max_size=digits), st.sampled_from(["0" * digits, "F" * digits, ""])
+    )
+
+
+@settings(derandomize=True, database=None, deadline=None)
+@given(
+    st.sampled_from(["00", "01", "ff", "0"]),
+    hexadecimal(32),
+    hexadecimal(16),
+    hexadecimal(2),
+    st.sampled_from(["", "-x", "x"]),
+)
+def test_a_traceparent_is_read_as_opentelemetry_reads_it(version, trace_id, span_id, flags, rest):
+    header = f"{version}-{trace_id}-{span_id}-{flags}{rest}"
+    theirs = trace.get_current_span(TraceContextTextMapPropagator().extract({"traceparent": header})).get_span_context()
+    expected = (theirs.trace_id, theirs.span_id, theirs.trace_flags, "") if theirs.is_valid else None
+    assert traces.parent_in(traces.from_headers(header)) == expected
+
+
+@pytest.mark.parametrize("state", ["a=\x00", "a=\udcff", "a=" + "b" * 600])
+def test_a_tracestate_that_cannot_be_stored_is_left_out(state):
+    header = f"00-{'1' * 32}-{'2' * 16}-01"
+    assert traces.from_headers(header, state) == header
 
 
 async def test_a_failure_is_an_error_span_and_a_stop_sends_what_is_left(cluster, receiver):
@@ -137,7 +294,8 @@ def test_opentelemetry_is_not_imported_unless_it_is_to_be_used(env, monkeypatch)
     for name, value in env.items():
         monkeypatch.setenv(name, value)
     code = (
-        "import sys, perdure.daemon.lifetime, perdure.daemon.tracing as t;"
+        "import sys, perdure.daemon.lifetime, perdure.executor.executor, perdure.web.site, perdure.daemon.tracing as t;"
+        "assert t.traces.current() is None;"
         "assert t.configured_tracing('w') is None and 'opentelemetry' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

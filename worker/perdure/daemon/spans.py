@@ -1,8 +1,7 @@
-"""A run as one trace. Its ids derive from the run's, so that workers add to it without knowing of each other."""
+"""Making a run's spans from its committed entries, and exporting them. model/traces.py says where the ids come from."""
 
 from __future__ import annotations
 
-import hashlib
 import logging
 from collections.abc import Mapping, Sequence
 
@@ -10,18 +9,19 @@ from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExport
 from opentelemetry.sdk.resources import SERVICE_NAME, Resource
 from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
-from opentelemetry.sdk.trace.sampling import Decision
 from opentelemetry.sdk.util.instrumentation import InstrumentationScope
-from opentelemetry.trace import Link, SpanContext, Status, StatusCode, TraceFlags
+from opentelemetry.trace import Link, Status, StatusCode
 
 from perdure.daemon.logging import log
 from perdure.daemon.outbox import Write
-from perdure.model import claims, failures
+from perdure.integrations.opentelemetry import RunTrace
+from perdure.model import claims, failures, traces
 from perdure.model.entries import Entry, Kind, Phase, decode_entries
 from perdure.model.units import Micros
 
 _SCOPE = InstrumentationScope("perdure")
 _TRACED = (Kind.STEP, Kind.WAIT, Kind.CHILD)
+_REMEMBERED = 10_000
 
 
 class Spans:
@@ -33,27 +33,39 @@ class Spans:
         if str(self._resource.attributes[SERVICE_NAME]).startswith("unknown_service"):
             self._resource = self._resource.merge(Resource({SERVICE_NAME: "perdure"}))
         self._worker_id = worker_id
+        self._retried: dict[int, None] = {}  # the spans of the latest attempts that are to be retried
         self._processor = BatchSpanProcessor(OTLPSpanExporter())
 
     def export(self, run: claims.Assignment, write: Write, now: Micros) -> None:
-        sampling = self._sampler.should_sample(None, _context(run.run_id).trace_id, run.flow)
-        if sampling.decision is not Decision.RECORD_AND_SAMPLE:
+        trace = RunTrace(run, self._sampler)
+        if not trace.sampled:
             return
         for entry in decode_entries(len(write.append.entries), write.data):
             # Epoch 0 is an outcome that a replay took over from its original.
             if entry.kind in _TRACED and entry.epoch and (entry.final or entry.phase is Phase.RETRYING):
-                self._export_entry(run, entry)
+                self._export_entry(trace, entry)
         if isinstance(write.ending, claims.FINAL_ENDINGS):
-            self._export_run(run, write.ending, now)
+            self._export_run(trace, write.ending, now)
 
     def flush(self) -> None:
         self._processor.force_flush()
 
-    def _export_entry(self, run: claims.Assignment, entry: Entry) -> None:
+    def _part(self, run_id: str, entry: Entry) -> str:
+        part = traces.attempt_part(entry.key, entry.epoch, entry.attempt, entry.at)
+        span_id = traces.span_id(run_id, part)
+        if span_id in self._retried:  # cancelled while it backed off: that entry repeats its last attempt's fields
+            return f"{part} {entry.phase}"
+        if entry.phase is Phase.RETRYING:
+            self._retried[span_id] = None
+            if len(self._retried) > _REMEMBERED:
+                del self._retried[next(iter(self._retried))]
+        return part
+
+    def _export_entry(self, trace: RunTrace, entry: Entry) -> None:
         self._emit(
-            run,
+            trace,
             entry.name,
-            f"{entry.key} {entry.epoch} {entry.attempt} {entry.phase}",
+            self._part(trace.run.run_id, entry),
             (entry.at, entry.at + entry.duration),
             {
                 "perdure.kind": entry.kind.name.lower(),
@@ -65,15 +77,15 @@ class Spans:
             related=[entry.ref] if entry.kind is Kind.CHILD else [],  # a wait's ref is its secret link
         )
 
-    def _export_run(self, run: claims.Assignment, ending: claims.Ending, now: Micros) -> None:
+    def _export_run(self, trace: RunTrace, ending: claims.Ending, now: Micros) -> None:
         error = ending.error if isinstance(ending, claims.Failed) else None
         attributes = {"perdure.kind": "run", "perdure.status": "failed" if error else "completed"}
         following = [ending.run.id] if isinstance(ending, claims.Continued) else []
-        self._emit(run, run.flow, "", (run.created_at, now), attributes, error=error, related=following)
+        self._emit(trace, trace.run.flow, "", (trace.run.created_at, now), attributes, error=error, related=following)
 
     def _emit(
         self,
-        run: claims.Assignment,
+        trace: RunTrace,
         name: str,
         part: str,
         times: tuple[Micros, Micros],
@@ -82,6 +94,7 @@ class Spans:
         error: bytes | None,
         related: Sequence[str],
     ) -> None:
+        run = trace.run
         attributes: dict[str, str | int] = {
             "perdure.run.id": run.run_id,
             "perdure.workspace": run.workspace,
@@ -98,25 +111,17 @@ class Spans:
         self._processor.on_end(
             ReadableSpan(
                 name,
-                _context(run.run_id, part),
-                parent=_context(run.run_id) if part else None,
+                trace.context(run.run_id, part),
+                parent=trace.context(run.run_id) if part else trace.above(),
                 resource=self._resource,
                 attributes=attributes,
-                links=[Link(_context(other)) for other in related],
+                links=[Link(trace.context(other)) for other in related],
                 status=status,
                 start_time=times[0] * 1000,
                 end_time=max(times) * 1000,
                 instrumentation_scope=_SCOPE,
             )
         )
-
-
-def _context(run_id: str, part: str = "") -> SpanContext:
-    """Hashed, since samplers take a trace id for random, and a UUID has fixed bits just where they look."""
-    trace_id, span_id = (hashlib.sha256(text.encode()).digest() for text in (run_id, f"{run_id}/{part}"))
-    return SpanContext(
-        int.from_bytes(trace_id[:16]), int.from_bytes(span_id[:8]), False, TraceFlags(TraceFlags.SAMPLED)
-    )
 
 
 class _ToLog(logging.Handler):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from perdure.daemon.logging import log
 from perdure.daemon.outbox import Write
+from perdure.model import traces
 from perdure.model.claims import Assignment
 from perdure.model.units import Micros
 
@@ -47,6 +48,7 @@ class Tracing:
 
 def configured_tracing(worker_id: str) -> Tracing | None:
     """These variables may be meant for the app's own tracing, so what cannot be followed is only a warning."""
+    os.environ.pop(traces.EXPORTING, None)
     exporters = _setting("TRACES_EXPORTER") or ("otlp" if _otlp_setting("ENDPOINT") else "none")
     if "otlp" not in map(str.strip, exporters.split(",")) or _setting("SDK_DISABLED") == "true":
         return None
@@ -56,7 +58,9 @@ def configured_tracing(worker_id: str) -> Tracing | None:
     try:
         from perdure.daemon.spans import Spans
 
-        return Tracing(Spans(worker_id))
+        tracing = Tracing(Spans(worker_id))
+        os.environ[traces.EXPORTING] = "1"
+        return tracing
     except ImportError:
         log.warning("runs are not traced", why="OpenTelemetry is missing. Install it with: pip install 'perdure[otel]'")
     except ValueError as error:

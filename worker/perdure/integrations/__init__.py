@@ -49,6 +49,7 @@ class Installer:
         self._pending: dict[str, Callable[[], StepHook]] = {
             "django.db": _django,
             "sentry_sdk": _sentry,
+            "opentelemetry.trace": _opentelemetry,
             "prometheus_client": self._prometheus,
         }
 
@@ -78,3 +79,9 @@ def _sentry() -> StepHook:
     from perdure.integrations.sentry import report_errors
 
     return report_errors
+
+
+def _opentelemetry() -> StepHook:
+    from perdure.integrations.opentelemetry import StepSpans
+
+    return StepSpans().around_step

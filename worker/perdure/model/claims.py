@@ -32,6 +32,12 @@ class Assignment(msgspec.Struct, array_like=True):
     secrets_stamp: int = 0  # 0 if its workspace has no stored secret
     created_at: Micros = 0
     state: bytes | None = None
+    trace: str = ""  # the context that it was started in; see model/traces.py
+    started_by: str = ""  # its parent's id, if it has a trace
+
+    def __post_init__(self) -> None:
+        if "" in self.lineage:  # perdure.claim says why they come this way
+            *self.lineage, _, self.trace, self.started_by = self.lineage
 
     @property
     def resumed(self) -> bool:

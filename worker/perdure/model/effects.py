@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from perdure.model import traces
 from perdure.model.units import Micros
 
 
@@ -24,6 +25,8 @@ class NewRun(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     seed: str | None = None
     # The flows whose runs led to this one, by which the breaker tells a flow that starts itself.
     lineage: tuple[str, ...] = ()
+    # The trace in which it is started, by whatever route. A child's and a continuation's is copied in SQL instead.
+    trace: str | None = msgspec.field(default_factory=traces.current)
 
 
 class _Effect(msgspec.Struct, frozen=True, tag_field="do"):

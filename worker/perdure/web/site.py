@@ -12,6 +12,7 @@ from aiohttp.typedefs import Handler
 
 from perdure.client.gateway import Gateway
 from perdure.daemon.logging import log
+from perdure.model import traces
 from perdure.model.errors import Unavailable
 from perdure.web import api, links
 from perdure.web.auth import GATEWAY
@@ -37,7 +38,7 @@ def add_to(app: web.Application, database_url: str) -> None:
     links.add_to(app)
     for route in api.ROUTES:
         app.router.add_route(route.method, route.path, route.serve)
-    app.middlewares.append(_errors)
+    app.middlewares.extend([_errors, _trace_context])
     app.on_response_prepare.append(_add_headers)
     app.cleanup_ctx.append(_lifetime)
 
@@ -52,6 +53,17 @@ async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
         return await handler(request)
     except Exception as error:
         return error_response(error)
+
+
+@web.middleware
+async def _trace_context(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """A run that this request starts, through the API or a webhook, joins the caller's trace."""
+    parents, states = request.headers.getall("traceparent", ()), request.headers.getall("tracestate", ())
+    token = traces.of_request.set(traces.from_headers(parents[0], ",".join(states)) if len(parents) == 1 else None)
+    try:
+        return await handler(request)
+    finally:
+        traces.of_request.reset(token)
 
 
 async def _add_headers(_request: web.Request, response: web.StreamResponse) -> None:

@@ -1,4 +1,7 @@
 -- Claims up to p_want ready runs of the flows that a worker serves: new, woken and abandoned alike.
+--
+-- Older workers read perdure.assignment by position, so it cannot gain a field. A run that has a trace context gets
+-- three more elements in `lineage` instead: '', which is no flow's name, the context, and its parent's id or ''.
 CREATE OR REPLACE FUNCTION perdure.claim(p_worker text, p_build text, p_lease float8, p_want int, p_root uuid)
 RETURNS perdure.assignment[] LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
@@ -35,8 +38,12 @@ BEGIN
                 ready_at = NULL, wake_at = NULL, gate = '', topics = NULL, reason = NULL
             WHERE id = ANY (picked)
             RETURNING id::text, flow, version, epoch, uuid_send(seed),
-                CASE WHEN length(input) + pg_column_size(tags) <= 1500 AND state IS NULL THEN input END, workspace, tags,
-                coalesce(lineage, '{}'), step_budgets, token, claim_reason, entries, commits, crashes, elapsed, mail,
+                CASE WHEN length(input) + pg_column_size(tags) + coalesce(length(trace), 0) <= 1500 AND state IS NULL
+                    THEN input END,
+                workspace, tags,
+                CASE WHEN trace IS NULL THEN coalesce(lineage, '{}')
+                    ELSE lineage || ARRAY['', trace, coalesce(started_by::text, '')] END,
+                step_budgets, token, claim_reason, entries, commits, crashes, elapsed, mail,
                 flow_id, perdure.secrets_stamp(workspace), perdure.micros(created_at)
         LOOP
             IF taken.input IS NULL THEN

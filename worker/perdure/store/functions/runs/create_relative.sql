@@ -14,7 +14,8 @@ BEGIN
     held := perdure.safety_pause(r.workspace, new_flow);
     INSERT INTO perdure.runs (
         id, workspace, flow_id, flow, version, status, reason, paused_by, created_at, priority, ready_at, limit_key,
-        started_by, parent_id, detached, root_id, origin_id, lineage, replay_depth, has_dependents, seed, tags, input, state
+        started_by, parent_id, detached, root_id, origin_id, lineage, replay_depth, has_dependents, seed, tags, input,
+        state, trace
     ) VALUES (
         (n ->> 'id')::uuid, r.workspace, new_flow_id, new_flow, (n ->> 'version')::int,
         CASE WHEN held IS NULL THEN 'pending' ELSE 'paused' END::perdure.status, held,
@@ -24,6 +25,6 @@ BEGIN
         CASE WHEN p_continues THEN r.parent_id ELSE coalesce(r.origin_id, r.id) END, p_detached, coalesce(r.root_id, r.id),
         CASE WHEN p_continues THEN coalesce(r.origin_id, r.id) END, new_lineage, r.replay_depth,
         p_continues AND r.has_dependents, (n ->> 'seed')::uuid, CASE WHEN p_continues THEN r.tags ELSE '{}' END,
-        decode(n ->> 'input', 'base64'), CASE WHEN p_continues AND new_flow = r.flow THEN r.state END
+        decode(n ->> 'input', 'base64'), CASE WHEN p_continues AND new_flow = r.flow THEN r.state END, r.trace
     );
 END $$;

@@ -10,16 +10,19 @@ DECLARE
 BEGIN
     INSERT INTO perdure.runs (
         id, workspace, flow_id, flow, version, key, created_at, priority, ready_at, wake_at, limit_key, lineage, seed,
-        tags, input
+        tags, input, trace
     )
     SELECT n.id, p_workspace, coalesce(n.flow_id, perdure.code_flow(n.flow, n.version)), n.flow, n.version, n.key,
            began + (n.place - 1) * interval '1 microsecond',
            coalesce(n.priority, 0), CASE WHEN n.delay IS NULL THEN began END, began + make_interval(secs => n.delay),
-           coalesce(n.limit_key, ''), n.lineage, gen_random_uuid(), coalesce(n.tags, '{}'), decode(n.input, 'base64')
+           coalesce(n.limit_key, ''), n.lineage, gen_random_uuid(), coalesce(n.tags, '{}'), decode(n.input, 'base64'),
+           n.trace
     FROM ROWS FROM (jsonb_to_recordset(p_runs) AS (
         id uuid, flow_id bigint, flow text, version int, key text, priority int, delay float8, limit_key text,
-        lineage text[], tags text[], input text
-    )) WITH ORDINALITY n (id, flow_id, flow, version, key, priority, delay, limit_key, lineage, tags, input, place)
+        lineage text[], tags text[], input text, trace text
+    )) WITH ORDINALITY n (
+        id, flow_id, flow, version, key, priority, delay, limit_key, lineage, tags, input, trace, place
+    )
     ORDER BY n.key  -- so that two callers with the same keys cannot deadlock
     ON CONFLICT (workspace, key) WHERE key IS NOT NULL DO NOTHING;
     GET DIAGNOSTICS inserted = ROW_COUNT;
