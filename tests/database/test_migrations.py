@@ -201,13 +201,15 @@ async def test_a_migrator_that_waited_for_a_later_one_changes_nothing(cluster, b
     ],
     ids=["another argument", "a renamed argument", "another result", "a view's columns", "an overload", "removed"],
 )
-async def test_an_upgrade_leaves_just_what_a_new_database_gets(cluster, postgres, make_cluster, build, edits):
-    await cluster.migrate()
-    before = await cluster.sql(DEFINITIONS)
-    with build(edits), postgres.database() as url:
-        await cluster.migrate()
-        await (new := make_cluster(url)).migrate()
-        after = await cluster.sql(DEFINITIONS)
+async def test_an_upgrade_leaves_just_what_a_new_database_gets(postgres, make_cluster, build, edits):
+    with postgres.database() as old_url, postgres.database() as new_url:
+        old, new = make_cluster(old_url), make_cluster(new_url)
+        await old.migrate()
+        before = await old.sql(DEFINITIONS)
+        with build(edits):
+            await old.migrate()
+            await new.migrate()
+        after = await old.sql(DEFINITIONS)
         assert before != after == await new.sql(DEFINITIONS)
     files = [path for path in OURS.rglob("*.sql") if edits.get(f"{path.parent.name}/{path.name}", True)]
     assert len(after) == sum(path.read_text().count("CREATE OR REPLACE") for path in files)
