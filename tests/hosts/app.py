@@ -10,13 +10,13 @@ from tests.support.effects import effect, gate, is_open
 
 @step
 async def note(name: str) -> None:
-    effect(name)
+    effect(name, workspace=perdure.context().workspace)
 
 
 @step
 async def hold(name: str) -> None:
     """Stays in flight until the test opens the gate of this name."""
-    effect(name)
+    effect(name, workspace=perdure.context().workspace)
     await gate(name)
 
 

@@ -51,7 +51,6 @@ class Workers(Host):
         self.client = perdure.Client(cluster.url, workspace=workspace)
         self.start, self.emit, self.clear = self.client.start, self.client.emit, self.client.clear
         self._cluster, self._effects, self._workspace = cluster, effects, workspace
-        self._earlier = len(effects.all())
 
     until = staticmethod(until)
 
@@ -74,7 +73,7 @@ class Workers(Host):
         self._effects.open(gate)
 
     def done(self):
-        return self._effects.names()[self._earlier :]
+        return [effect.name for effect in self._effects.all() if effect.workspace == self._workspace]
 
     async def ledger(self):
         return await self._cluster.sql("SELECT ARRAY(SELECT cents FROM ledger WHERE workspace = $1)", self._workspace)
@@ -97,7 +96,7 @@ class Simulated(Host):
             while name not in self._open:
                 await simulator.sleep(0.01)
 
-        monkeypatch.setattr(app, "effect", self._done.append)
+        monkeypatch.setattr(app, "effect", lambda name, workspace: self._done.append(name))
         monkeypatch.setattr(app, "is_open", self._open.__contains__)
         monkeypatch.setattr(app, "gate", gate)
         simulator.replace(app.book, lambda cents: self._ledger.append(cents) or cents)
