@@ -60,7 +60,7 @@ async def test_a_client_may_be_made_before_its_database_is_named(cluster, monkey
 
 
 async def test_in_a_step_a_client_that_names_no_workspace_acts_in_the_runs(cluster):
-    await cluster.worker(APPS / "tenants.py", env={"PERDURE_WORKSPACE": "the-workers"})
+    await cluster.worker(APPS / "tenants.py")
     for name in ("acme", "default", "acme"):
         async with perdure.Client(cluster.url, workspace=name) as client:
             assert await (await client.start("workspaces")).result(PATIENCE) == [name, name, "audit", name, name]

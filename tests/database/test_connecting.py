@@ -5,7 +5,8 @@ import os
 import ssl
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 from urllib.parse import quote, urlsplit
 
@@ -14,8 +15,11 @@ import pytest
 import sqlalchemy
 import trustme
 import uvloop
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
 
 import perdure
+from perdure.store import channel_binding
 from perdure.store.database import connect
 from tests.database.support import APP, CREATE_LEDGER, everything_works
 from tests.support.cluster import python_path
@@ -120,6 +124,24 @@ async def test_an_authority_that_is_named_or_at_home_is_checked(server, tmp_path
         await ask(f"{server.url}?sslmode=verify-ca&sslrootcert=/nowhere.pem")
 
 
+@pytest.mark.parametrize("is_revoked", [False, True])
+async def test_a_list_of_revoked_certificates_is_checked(server, tmp_path, is_revoked):
+    key = serialization.load_pem_private_key(server.ca.with_suffix(".key").read_bytes(), None)
+    (shown,) = x509.load_pem_x509_certificates(server.ca.with_name("server.pem").read_bytes())
+    day = timedelta(days=1)
+    since = datetime.now(UTC) - day
+    revoked = x509.RevokedCertificateBuilder(shown.serial_number if is_revoked else 1, since).build()
+    listed = x509.CertificateRevocationListBuilder(shown.issuer, since, since + 2 * day, [], [revoked])
+    (tmp_path / "crl").write_bytes(listed.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
+    with pytest.raises(perdure.Unavailable, match="certificate revoked") if is_revoked else nullcontext():
+        await ask(f"{server.url}?sslmode=verify-ca&sslrootcert={quote(str(server.ca))}&sslcrl={tmp_path}/crl")
+
+
+async def test_the_version_of_tls_can_be_chosen(server):
+    version = ENCRYPTED.replace("ssl FROM", "version FROM")
+    assert await ask(f"{server.url}?ssl_max_protocol_version=TLSv1.2", version) == "TLSv1.2"
+
+
 async def test_a_clients_certificate_logs_in(server, tmp_path):
     authority = trustme.CA.from_pem(server.ca.read_bytes(), server.ca.with_suffix(".key").read_bytes())
     issued = authority.issue_cert("certified.test", common_name="certified")
@@ -166,6 +188,16 @@ async def test_channel_binding_notices_a_proxy_with_a_certificate_of_its_own(ser
         assert await ask(url)
         with pytest.raises(perdure.Unavailable, match="SCRAM channel binding check failed"):
             await ask(f"{url}&channel_binding=require")
+
+
+def test_channel_binding_refuses_a_server_that_only_says_that_the_password_was_right(server):
+    for ending in [(12, b"v=AAAA"), (0, b"")]:
+        exchange = channel_binding._exchange("x", ssl.PEM_cert_to_DER_cert(server.ca.read_text()))
+        next(exchange)
+        nonce = exchange.send((10, b"SCRAM-SHA-256-PLUS\0\0")).rpartition(b",")[2]
+        exchange.send((11, nonce + b"more,s=AAAA,i=4096"))
+        with pytest.raises(channel_binding.NotBound):
+            exchange.send(ending)
 
 
 async def test_a_statement_on_a_bound_connection_can_be_cancelled(server):

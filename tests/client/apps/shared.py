@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 import threading
+import time
 import warnings
 
 import psutil
@@ -29,7 +30,7 @@ def work(loop, first):
 
 
 def sockets():
-    return {each.fd for each in psutil.Process().net_connections("all")}
+    return {os.fstat(each.fd).st_ino for each in psutil.Process().net_connections("all")}
 
 
 loop = asyncio.new_event_loop()
@@ -48,5 +49,6 @@ for first in (10, 20):
 assert [os.waitpid(pid, 0)[1] for pid in children] == [0, 0]
 work(loop, 30)
 assert sockets() >= before
+loop.run_until_complete(asyncio.to_thread(time.sleep, 0.2))  # threads can still wake the loop
 loop.run_until_complete(client.close())
 loop.close()

@@ -16,10 +16,9 @@ async def in_a_coroutine() -> list[str]:
 
 @step
 def in_a_thread() -> list[str]:
-    with perdure.SyncClient() as own, ThreadPoolExecutor(1) as threads:
+    with ThreadPoolExecutor(1) as threads:
         run = blocking.start(noted())
-        assert threads.submit(run.result, 60).result() == blocking.configure().name
-        return [blocking.configure().name, threads.submit(own.configure).result().name]
+        return [threads.submit(run.result, 60).result(), threads.submit(blocking.configure).result().name]
 
 
 @flow

@@ -13,6 +13,7 @@ from uuid import UUID
 
 from perdure.client.pool import Pool, Pools
 from perdure.engine.scope import current
+from perdure.model import secrets
 from perdure.model.errors import NotFound, Unavailable
 from perdure.model.text import check_name, readable
 
@@ -32,8 +33,11 @@ def system_user() -> str:
 
 
 def _workspace_of_step() -> str | None:
-    place = current.get()
-    return place.execution.run.workspace if place else None
+    if place := current.get():
+        return place.execution.run.workspace
+    # A thread that a step has started does not know of the step, but its process serves one workspace at a time.
+    served = secrets.current().stored.workspace
+    return None if served == "default" else served
 
 
 class Session:
@@ -45,8 +49,7 @@ class Session:
         self._pools = Pools(partial(Pool, url or os.environ.get("PERDURE_DATABASE_URL"), connections))
         self._lent = False
         self._named = check_name(workspace, "A workspace") if workspace else None
-        # A thread that a step starts does not know of the step, but may be handed a client that was made in it.
-        self._made_in = _workspace_of_step() or os.environ.get("PERDURE_WORKSPACE")
+        self._configured = os.environ.get("PERDURE_WORKSPACE")
         self.actor = system_user()
 
     @property
@@ -55,7 +58,7 @@ class Session:
         return (
             self._named
             or _workspace_of_step()
-            or check_name(self._made_in or os.environ.get("PERDURE_WORKSPACE") or "default", "A workspace")
+            or check_name(self._configured or os.environ.get("PERDURE_WORKSPACE") or "default", "A workspace")
         )
 
     @property
