@@ -1,0 +1,1 @@
+from tests.system.conftest import effects, make_cluster  # noqa: F401
