@@ -3,38 +3,72 @@
 from __future__ import annotations
 
 import asyncio
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from dataclasses import dataclass
 
+from perdure.daemon.archive import Archive, Graph
+from perdure.daemon.catalog import Catalog
+from perdure.daemon.clock import DatabaseClock
+from perdure.daemon.commit_queue import CommitQueue
 from perdure.daemon.executors import Executor, describe_exit
-from perdure.daemon.logging import log
+from perdure.daemon.logging import labels_of, log
+from perdure.daemon.metrics import Metrics
 from perdure.daemon.outbox import Outbox
+from perdure.daemon.pool import Pool
 from perdure.daemon.requests import Requests
+from perdure.daemon.settings import Settings
 from perdure.executor import processes, protocol
 from perdure.executor.protocol import uptime
 from perdure.model import claims, failures
 from perdure.model.errors import Damaged, ErrorInfo, Unavailable
+from perdure.model.flows import FlowSpec
 from perdure.model.limits import format_size
+from perdure.store.database import Database
 
-if TYPE_CHECKING:
-    from perdure.daemon.archive import Graph
-    from perdure.daemon.slots import Slots
-    from perdure.model.flows import FlowSpec
+CHECK_EVERY = 0.05
+
+
+def sure_until(asked: float, lease: float) -> float:
+    """The uptime until which a lease is certain, less the time for a check to notice and for its kill to take effect.
+
+    It counts from when the lease was asked for, since the database begins it later.
+    """
+    return asked + lease - 2 * CHECK_EVERY
+
+
+@dataclass(frozen=True)
+class Services:
+    """What every claim of a daemon uses. None of them calls into a claim."""
+
+    settings: Settings
+    catalog: Catalog
+    storage: Archive
+    database: Database
+    commits: CommitQueue[Claim]
+    transaction_permits: asyncio.Semaphore
+    clock: DatabaseClock
+    metrics: Metrics
 
 
 class Claim:
-    def __init__(self, slots: Slots, run: claims.Assignment, deadline: float) -> None:
-        self._slots = slots
+    def __init__(
+        self, run: claims.Assignment, deadline: float, services: Services, pool: Pool, on_close: Callable[[Claim], None]
+    ) -> None:
+        self._services = services
+        self._on_close = on_close
         self.run = run
         self.deadline = deadline  # the uptime until which the lease is certain
         self.outbox = Outbox(run)
-        self.requests = Requests(slots, self)
-        self.executor: Executor | None = None
+        self._requests = Requests(
+            run, services.storage, services.database, services.transaction_permits, self._tell, self.interrupt
+        )
+        self._executor: Executor | None = None
         self.over = False  # nothing more is written or started
-        self.lapsed = False
-        self.folded_at = uptime()
-        self._graph = slots.graphs.get(run.flow_id)
-        self._secrets = slots.archive.known_secrets(run) if run.secrets_stamp else None
-        self._pool = slots.pool
+        self.lapsed = False  # its lease was not renewed in time
+        self.began = uptime()
+        self._graph = services.catalog.graphs.get(run.flow_id)
+        self._secrets = services.storage.known_secrets(run) if run.secrets_stamp else None
+        self._pool = pool
         self._log: bytes | None = None  # while it waits for an executor
         self._timeout: float | None = None
         self._mail = run.mail
@@ -58,7 +92,7 @@ class Claim:
 
     @property
     def _known(self) -> Graph | FlowSpec | None:
-        return self._graph or self._slots.specs.get(self.run.flow_id)
+        return self._graph or self._services.catalog.specs.get(self.run.flow_id)
 
     @property
     def _lacks_secrets(self) -> bool:
@@ -67,28 +101,28 @@ class Claim:
     def begin(self) -> None:
         if self.run.entries or self.run.input is None or not self._known or self._lacks_secrets:
             self.outbox.forget_log()
-            self.requests.spawn(self._load())
+            self._requests.spawn(self._load())
         else:
             self._execute(b"")
 
     async def _load(self) -> None:
-        archive = self._slots.archive
+        storage = self._services.storage
         try:
-            stored = await archive.do(archive.load(self.run))
+            stored = await storage.do(storage.load(self.run))
             if not self._known:
-                self._graph = await self._slots.load_graph(self.run.flow_id)
+                self._graph = await self._services.catalog.load_graph(self.run.flow_id)
             if self._lacks_secrets:
-                self._secrets = await archive.do(archive.load_secrets(self.run.workspace))
+                self._secrets = await storage.do(storage.load_secrets(self.run.workspace))
                 self.run.secrets_stamp = self._secrets.stamp
         except (Unavailable, Damaged) as error:
-            self.interrupt(claims.storage_trouble(error, self._slots.now()))
+            self.interrupt(claims.storage_trouble(error, self._services.clock.now()))
         else:
             if not self.ending:
                 self.outbox.loaded(stored)
                 self._execute(stored.data)
 
     def _execute(self, data: bytes) -> None:
-        if self._stopping or not self._slots.claiming or self._pool.broken or not (flow := self._known):
+        if self._stopping or self._pool.broken or not (flow := self._known):
             self._end(claims.Released("released"))
         else:
             self._timeout, self._log = flow.timeout, data
@@ -97,20 +131,24 @@ class Claim:
     def move_in(self, executor: Executor) -> None:
         assert self._log is not None
         data, self._log = self._log, None
-        self.executor, self._busy_since = executor, uptime()
+        self._executor, self._busy_since = executor, uptime()
         document = self._graph.document if self._graph else None
         secrets = self._secrets if executor.claims == 1 else None
         executor.send(protocol.Begin(self.run, data, self._progress(), document, secrets))
 
     def turned_away(self, problem: str) -> None:
-        self._end(claims.Released("released", f"It has no executor. {problem}", self._slots.now() + 1_000_000))
+        self._end(self._put_off(f"It has no executor. {problem}"))
+
+    def _put_off(self, reason: str) -> claims.Released:
+        """The run is not at fault, and any worker may try it again in a second."""
+        return claims.Released("released", reason, self._services.clock.now() + 1_000_000)
 
     def _progress(self) -> protocol.Progress:
-        return protocol.Progress(self.outbox.committed, self.deadline, self._slots.clock)
+        return protocol.Progress(self.outbox.committed, self.deadline, self._services.clock.offset)
 
-    def tell(self, message: protocol.ToExecutor) -> None:
-        if self.executor:
-            self.executor.send(message)
+    def _tell(self, message: protocol.ToExecutor) -> None:
+        if self._executor:
+            self._executor.send(message)
 
     # What the database says
 
@@ -120,18 +158,18 @@ class Claim:
             self.stop()
         if mail > self._mail:
             self._mail = mail
-            self.tell(protocol.Ring())
+            self._tell(protocol.Ring())
         if deadline is not None:
             if deadline > self.deadline:
                 self.deadline = deadline
-            if self.executor:
-                self.executor.send(self._progress())
+            if self._executor:
+                self._executor.send(self._progress())
 
     def stop(self) -> None:
         """Lets go at the next step boundary."""
         if not self._stopping:
             self._stopping = True
-            self.tell(protocol.Stop())
+            self._tell(protocol.Stop())
             if self._log is not None:
                 self._end(claims.Released("released"))
 
@@ -141,18 +179,18 @@ class Claim:
         if cancelled:
             log.info("run cancelled", **self.labels)
         elif not self.lapsed:
-            self._slots.metrics.leases_lost.inc()
+            self._services.metrics.leases_lost.inc()
             log.warning("lease lost", **self.labels, step=self._in_flight)
         self.close()
 
     def close(self) -> None:
         self.over = True
         self._let_go_of_executor()
-        self._slots.remove(self)
+        self._on_close(self)
 
     @property
     def labels(self) -> dict[str, object]:
-        return {"run": self.run.run_id, "flow": self.run.flow, "epoch": self.run.epoch}
+        return labels_of(self.run)
 
     # What the executor says
 
@@ -166,20 +204,22 @@ class Claim:
         elif type(message) is protocol.Watch:
             self._watch(message)
         elif type(message) is protocol.Live:
-            self.outbox.replayed = message.replayed
-            self._slots.metrics.steps_replayed.inc(message.replayed)
-            self._slots.committer.add(self, urgent=False)
+            self.outbox.went_live(message.replayed)
+            self._services.metrics.steps_replayed.inc(message.replayed)
+            self._services.commits.add(self, urgent=False)
         elif type(message) is protocol.Idle:
             self._elapsed, self._busy_since = self.elapsed, None if message.idle else uptime()
         else:
-            self.requests.serve(message)
+            if type(message) is protocol.GetToken and self._executor:
+                self._executor.entrust(self.run.workspace, self.run.secrets_stamp)
+            self._requests.serve(message)
 
     def _append(self, append: protocol.Append) -> None:
         if append.progressed:
             self._crashes, self._in_flight = 0, None
         self._in_flight = append.in_flight or self._in_flight
-        self.outbox.appends.append(append)
-        self._slots.committer.add(self, urgent=append.urgent)
+        self.outbox.add(append)
+        self._services.commits.add(self, urgent=append.urgent)
 
     def _watch(self, watch: protocol.Watch) -> None:
         if timer := self._watches.pop(watch.key, None):
@@ -194,23 +234,25 @@ class Claim:
         self.interrupt(claims.Released("step_killed", f'Step "{watch.key}" would not stop, so its process was ended'))
 
     def executor_died(self, code: int | None) -> None:
-        self.executor = None
+        self._executor = None
         # Only now is it certain that these steps have stopped, and that no outcome of theirs is on the way.
         if self._overdue:
             self._append(protocol.Append(entries=list(self._overdue.values()), progressed=True, notable=True))
         if self._verdict is None and code is None:
-            self._verdict = claims.Released("released", "Its executor could not be kept", self._slots.now() + 1_000_000)
+            self._verdict = claims.Released(
+                "released", "Its executor could not be kept", self._services.clock.now() + 1_000_000
+            )
         self._end(self._verdict or self._crash(code or 0))
 
     def _crash(self, code: int) -> claims.Ending:
-        limit = self._slots.settings.memory_limit
+        limit = self._services.settings.memory_limit
         if self._over_memory and limit:
             error_code, cause = "MEMORY_LIMIT", f"passed the memory limit of {format_size(limit)}"
         else:
             error_code, cause = "CRASHED", f"ended with {describe_exit(code)}"
         where = f' in step "{self._in_flight}"' if self._in_flight else ""
-        self._slots.metrics.executor_deaths("memory" if self._over_memory else "crash").inc()
-        if self._crashes + 1 < self._slots.settings.max_crashes:
+        self._services.metrics.executor_deaths("memory" if self._over_memory else "crash").inc()
+        if self._crashes + 1 < self._services.settings.max_crashes:
             return claims.Released("crashed", f"Its process {cause}{where}")
         message = f"The run's process {cause}{where}, {self._crashes + 1} times in a row with no step finished."
         return claims.Failed(failures.encode_error(ErrorInfo(error_code, message)))
@@ -223,7 +265,7 @@ class Claim:
             return
         if uptime() > self.deadline:
             self.lapsed = True
-            self._slots.metrics.leases_lost.inc()
+            self._services.metrics.leases_lost.inc()
             log.warning("lease not renewed in time", **self.labels, step=self._in_flight)
             self.interrupt(claims.Released("lease_expired", "Its worker could not renew the lease in time"))
         elif self._timeout and self.elapsed > self._timeout:
@@ -231,17 +273,17 @@ class Claim:
             self.interrupt(claims.Failed(failures.encode_error(error)))
 
     def check_memory(self, limit: int) -> None:
-        if self.executor and self.executor.pid and processes.resident_memory(self.executor.pid) > limit:
+        if self._executor and self._executor.pid and processes.resident_memory(self._executor.pid) > limit:
             self._over_memory = True
-            self.executor.kill()
+            self._executor.kill()
 
     def interrupt(self, ending: claims.Ending) -> None:
         """Kills the executor. What it had finished is still committed, and its own ending if it had one."""
         if self.ending:
             return
-        if self.executor:
+        if self._executor:
             self._verdict = self._verdict or ending
-            self.executor.kill()
+            self._executor.kill()
         else:
             self._end(ending)
 
@@ -252,14 +294,14 @@ class Claim:
     def _end(self, ending: claims.Ending) -> None:
         self._let_go_of_executor()
         self._elapsed, self._busy_since = self.elapsed, None
-        self.outbox.ending = ending
-        self._slots.committer.add(self, urgent=True)
+        self.outbox.end(ending)
+        self._services.commits.add(self, urgent=True)
 
     def _let_go_of_executor(self, *, clean: bool = False, worn: str | None = None) -> None:
         for timer in self._watches.values():
             timer.cancel()
-        self.requests.close()
+        self._requests.close()
         self._pool.withdraw(self)
-        executor, self.executor, self._log = self.executor, None, None
+        executor, self._executor, self._log = self._executor, None, None
         if executor:
             self._pool.take_back(executor, clean=clean, worn=worn)

@@ -1,103 +1,100 @@
 """The group commit: all writes that have gathered, and claims for the free slots, in one statement.
 
 A lone write goes at once, and a batch is whatever arrived during the last commit. Only after a crowded batch does
-the next wait, briefly, for company: most of a statement's cost is the same for 4 writes as for 40.
+the next wait, briefly, for more writes: most of a statement's cost is the same for 4 writes as for 40.
 """
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Container
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Container, Iterable
+from functools import partial
 
-from perdure.daemon.logging import log, report_entries
+from perdure.daemon.catalog import Catalog
+from perdure.daemon.claim import Claim, sure_until
+from perdure.daemon.commit_queue import CommitQueue
+from perdure.daemon.logging import log
 from perdure.daemon.outbox import MAX_WEIGHT, Write
+from perdure.daemon.reporting import Reporter
+from perdure.daemon.settings import Settings
+from perdure.daemon.slots import Slots
 from perdure.executor.protocol import uptime
-from perdure.model import claims, failures
+from perdure.model import claims
 from perdure.model.entries import LOG_FORMAT
 from perdure.model.errors import Unavailable
 from perdure.model.jsonio import to_jsonb
 from perdure.model.text import readable
 from perdure.store.database import Database
-from perdure.store.hints import Hint
+from perdure.store.hints import Hint, Hinter
 
-if TYPE_CHECKING:
-    from perdure.daemon.claim import Claim
-    from perdure.daemon.slots import Slots
-
-Batch = list[tuple["Claim", Write]]
+Batch = list[tuple[Claim, Write]]
 
 # The verdicts of perdure.exchange
 _BUSY, _CANCELLED = -1, -3
 _MAX_CLAIMS = 64
 _RETRY_BUSY = 0.005
-_CROWD, _LINGER = 4, 0.003
+_CROWD = 4
 
 
 class Committer:
-    def __init__(self, slots: Slots) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        worker_id: str,
+        catalog: Catalog,
+        slots: Slots,
+        queue: CommitQueue[Claim],
+        hinter: Hinter,
+        reporter: Reporter,
+        *,
+        on_posted: Callable[[], None],
+        on_uncompacted: Callable[[], None],
+    ) -> None:
+        self._lease = settings.lease
+        self._worker_id = worker_id
+        self._catalog = catalog
         self._slots = slots
-        settings = slots.settings
+        self._queue = queue
+        self._hinter = hinter
+        self._reporter = reporter
+        self._on_posted = on_posted
+        self._on_uncompacted = on_uncompacted
         self._database = Database(settings.database_url, "commit", timeout=max(2, settings.lease / 2))
         self._loop = asyncio.get_running_loop()
-        self._gathered: dict[Claim, None] = {}
-        self._wake = asyncio.Event()
-        self._quorum = 0  # how many writes end the wait for company
         self._look = False  # whether a run may be ready
         self.quiet = asyncio.Event()  # no statement is under way
         self.quiet.set()
 
-    def add(self, claim: Claim, *, urgent: bool) -> None:
-        """What is not urgent rides along with the next batch."""
-        self._gathered[claim] = None
-        if urgent and len(self._gathered) >= self._quorum:
-            self._wake.set()
-
-    def flush(self) -> None:
-        if self._gathered:
-            self._wake.set()
-
     def look(self) -> None:
+        """A run may be ready to claim."""
         self._look = True
         if self._slots.free:
-            self._wake.set()
+            self._queue.wake()
 
     async def run(self) -> None:
         delay = 0.0
-        while await self._wake.wait():
-            self._wake.clear()
-            batch = self._take_batch()
+        while True:
+            batch = self._make_batch(await self._queue.take())
             try:
                 await self._exchange_or_isolate(batch)
                 delay = 0
                 if len(batch) >= _CROWD:
-                    await self._gather()
+                    # Half, so that the other half can execute while this one commits.
+                    await self._queue.linger(len(self._slots.claims) // 2)
             except Unavailable as error:
                 if not delay:
                     log.warning("cannot commit; trying again", error=str(error))
                 await asyncio.sleep(delay := min(2 * delay + 0.02, 0.5))
-                self._gathered = dict.fromkeys(claim for claim, _ in batch) | self._gathered
-                self.flush()
-
-    async def _gather(self) -> None:
-        # Half, so that the other half can execute while this one commits.
-        self._quorum = len(self._slots.claims) // 2
-        if len(self._gathered) < self._quorum:
-            self._wake.clear()
-            timer = self._loop.call_later(_LINGER, self._wake.set)
-            await self._wake.wait()
-            timer.cancel()
-        self._quorum = 0
+                self._queue.put_back(claim for claim, _ in batch)
 
     def close(self) -> None:
         self._database.close()
 
-    def _take_batch(self) -> Batch:
-        gathered, self._gathered = self._gathered, {}
+    def _make_batch(self, writers: Iterable[Claim]) -> Batch:
         batch, weight, now = [], 0, uptime()
-        for claim in gathered:
+        for claim in writers:
             if weight >= MAX_WEIGHT:
-                self.add(claim, urgent=True)
+                self._queue.add(claim, urgent=True)
             elif not claim.over and (write := claim.outbox.next_write(now)):
                 batch.append((claim, write))
                 weight += write.weight
@@ -130,7 +127,7 @@ class Committer:
                 claim.lose(cancelled=False)  # its lease will expire
             else:
                 claim.give_up(claims.Halted("error", readable(f"The database refused a write: {error}")))
-                self.add(claim, urgent=True)
+                self._queue.add(claim, urgent=True)
 
     async def _exchange(self, batch: Batch, *, may_claim: bool) -> None:
         slots, look, freed = self._slots, self._look, 0
@@ -152,74 +149,53 @@ class Committer:
             return
         sent = uptime()
         ((verdicts, pausing, posted, claimed, gated),) = await self._database.fetch(
-            "exchange", slots.settings.lease, LOG_FORMAT, writes, extras, slots.worker_id, slots.build, slots.only, want
+            "exchange", self._lease, LOG_FORMAT, writes, extras, self._worker_id, self._catalog.build, slots.only, want
         )
         answered = uptime()
         steps, size = self._apply(batch, verdicts, pausing or ())
         for columns in claimed or ():
-            slots.add(claims.Assignment(*columns), sent + slots.sure_lease)
+            slots.add(claims.Assignment(*columns), sure_until(sent, self._lease))
         if want and (len(claimed or ()) == want or gated):
             self.look()
         if posted:
-            slots.to_deliver.set()
+            self._on_posted()
         if batch:
-            slots.metrics.commit_seconds.observe(answered - sent)
-            slots.metrics.steps_executed.inc(steps)
-            slots.metrics.commit_bytes.inc(size)
+            self._reporter.batch(answered - sent, steps, size)
 
     def _apply(self, batch: Batch, verdicts: list[int], pausing: Container[str]) -> tuple[int, int]:
         """Returns the steps and the bytes that were committed."""
-        slots, steps, size = self._slots, 0, 0
+        steps = size = 0
         for (claim, write), verdict in zip(batch, verdicts, strict=True):
             if verdict == _BUSY:
-                self._loop.call_later(_RETRY_BUSY, lambda claim=claim: self.add(claim, urgent=True))  # type: ignore[misc]
+                self._loop.call_later(_RETRY_BUSY, partial(self._queue.add, claim, urgent=True))
             elif verdict < 0:
-                slots.metrics.fenced_writes.inc(verdict != _CANCELLED)
+                if verdict != _CANCELLED:
+                    self._reporter.fenced()
                 claim.lose(cancelled=verdict == _CANCELLED)
             else:
-                append, more = write.append, claim.outbox.acknowledge(write)
+                more = claim.outbox.acknowledge(write)
                 if not write.ending:
                     # It may have been an earlier sending that committed, and so renewed the lease.
-                    claim.heard(verdict, claim.run.run_id in pausing, write.first_sent + slots.sure_lease)
+                    claim.heard(verdict, claim.run.run_id in pausing, sure_until(write.first_sent, self._lease))
                     if more:
-                        self.add(claim, urgent=True)
-                steps += append.steps
+                        self._queue.add(claim, urgent=True)
+                steps += write.append.steps
                 size += len(write.data)
-                report_entries(claim.run, len(append.entries), write.data, notable=append.notable)
-                if slots.tracing:
-                    slots.tracing.committed(claim.run, write, slots.now())
-                if append.starts_runs:
-                    slots.hinter.send(Hint.READY)
+                self._reporter.committed(claim.run, write)
+                if write.append.starts_runs:
+                    self._hinter.send(Hint.READY)
                 if write.ending:
                     self._ended(claim, write)
         return steps, size
 
     def _ended(self, claim: Claim, write: Write) -> None:
-        slots, ending = self._slots, write.ending
         claim.close()
-        match ending:
-            case claims.Completed():
-                log.info("run completed", **claim.labels)
-            case claims.Continued():
-                log.info("run continued", **claim.labels, continued_as=ending.run.id)
-            case claims.Failed():
-                error = failures.decode_error(ending.error)
-                log.warning("run failed", **claim.labels, step=error.step, code=error.code, error=error.message)
-            case claims.Parked():
-                log.info("run waits", **claim.labels, reason=ending.reason)
-            case claims.Released():
-                report = log.info if ending.why == "released" else log.warning
-                report("run released", **claim.labels, why=ending.why, reason=ending.reason)
-            case claims.Diverged() | claims.Halted():
-                log.error("run cannot go on", **claim.labels, reason=ending.reason)
-        if isinstance(ending, claims.FINAL_ENDINGS):
-            slots.metrics.runs_finished("failed" if isinstance(ending, claims.Failed) else "completed").inc()
-            slots.metrics.run_duration.observe(max(0, slots.now() - claim.run.created_at) / 1e6)
-            slots.hinter.send(Hint.ENDED, patient=len(slots.claims) >= _CROWD)
+        if isinstance(write.ending, claims.FINAL_ENDINGS):
+            self._hinter.send(Hint.ENDED, patient=len(self._slots.claims) >= _CROWD)
             if write.log is None:
-                slots.to_seal.set()
-        if isinstance(ending, claims.Released | claims.Diverged) or not slots.claiming:
-            slots.hinter.send(Hint.READY)
+                self._on_uncompacted()
+        if isinstance(write.ending, claims.Released | claims.Diverged) or not self._slots.claiming:
+            self._hinter.send(Hint.READY)
 
 
 def _extra(place: int, write: Write) -> tuple[object, ...]:

@@ -6,36 +6,48 @@ import asyncio
 import os
 import resource
 import signal
+import socket
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 from typing import Any
 
 from perdure.daemon.archive import Archive
-from perdure.daemon.checkpoints import checkpoint_forever, seal_forever
+from perdure.daemon.catalog import Catalog
+from perdure.daemon.checkpoints import checkpoint_forever
+from perdure.daemon.claim import Claim, Services
+from perdure.daemon.clock import DatabaseClock
+from perdure.daemon.commit_queue import CommitQueue
+from perdure.daemon.committer import Committer
+from perdure.daemon.compaction import Compactor
+from perdure.daemon.delivery import Delivery
 from perdure.daemon.expiry import expire_forever
 from perdure.daemon.gauges import Gauges
 from perdure.daemon.heartbeat import Heartbeat
 from perdure.daemon.logging import log
+from perdure.daemon.metrics import Metrics
 from perdure.daemon.orphans import collect_forever
 from perdure.daemon.pool import Pool
 from perdure.daemon.probes import Probes
+from perdure.daemon.reporting import Reporter
 from perdure.daemon.retention import retain_forever
 from perdure.daemon.settings import Settings
 from perdure.daemon.sidecar import Sidecar
 from perdure.daemon.slots import Slots
-from perdure.daemon.upkeep import Upkeep
+from perdure.daemon.tracing import configured_tracing
+from perdure.daemon.upkeep import Sweeper
 from perdure.model import claims
 from perdure.model.errors import PerdureError, Unavailable
 from perdure.model.flows import Manifest
 from perdure.store.database import Database
-from perdure.store.hints import Hint, listen
+from perdure.store.hints import Hint, Hinter, listen
 from perdure.store.migrate import check_schema, migrate
 
 Service = Callable[[], Coroutine[Any, Any, None]]
 
 # How long a daemon that stops waits for its releases to commit. After that their leases expire.
 _LAST_COMMIT = 3.0
+_TIDY_EVERY = 5.0
 
 
 class Daemon:
@@ -43,6 +55,7 @@ class Daemon:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._id = f"{socket.gethostname()}:{os.getpid()}:{os.urandom(2).hex()}"
         self._pool_broke = asyncio.Event()
         self._cleanup = AsyncExitStack()
 
@@ -51,32 +64,65 @@ class Daemon:
         await self._cleanup.aclose()
 
     async def start(self) -> None:
-        settings, cleanup = self._settings, self._cleanup
         _prepare_process()
-        archive = Archive(settings)
-        cleanup.push_async_callback(archive.close)
-        slots = self._slots = Slots(settings, archive)
-        cleanup.callback(slots.database.close)
-        cleanup.callback(slots.committer.close)
-        if slots.tracing:
-            cleanup.callback(slots.tracing.close)
-        slots.pool = Pool(settings, slots.metrics.app, self._pool_broke.set)
-        cleanup.push_async_callback(lambda: slots.pool.close())
-        self._heartbeat, self._upkeep, self._sidecar = Heartbeat(slots), Upkeep(slots), Sidecar(slots)
-        cleanup.callback(self._heartbeat.close)
-
-        self.manifest = await slots.pool.load()
+        self._assemble()
+        self.manifest = await self._pool.load()
         await self._prepare_schema()
-        await archive.do(archive.logs.objects.default.check())
-        await slots.pool.warm_up()
-        await self._announce(self.manifest)
-        cleanup.push_async_callback(self._withdraw)
-        if settings.metrics:
-            gauges = Gauges(slots.database, slots.metrics)
-            slots.metrics.database_up.set_function(lambda: self._heartbeat.problem is None)
-            probes = Probes(settings.metrics, slots.metrics, self._why_not_ready, gauges.refresh)
-            cleanup.callback(probes.close)
-            log.info("serving metrics", address=f"{settings.metrics[0]}:{probes.server_address[1]}")
+        await self._storage.do(self._storage.logs.objects.default.check())
+        await self._pool.warm_up()
+        await self._announce()
+        self._cleanup.push_async_callback(self._withdraw)
+        if address := self._settings.metrics:
+            self._metrics.database_up.set_function(lambda: self._heartbeat.problem is None)
+            probes = Probes(address, self._metrics, self._why_not_ready, Gauges(self._database, self._metrics).refresh)
+            self._cleanup.callback(probes.close)
+            log.info("serving metrics", address=f"{address[0]}:{probes.server_address[1]}")
+
+    def _assemble(self) -> None:
+        """Makes each part, and hands it the parts that it uses. Only this class knows them all."""
+        settings, cleanup = self._settings, self._cleanup
+        storage = self._storage = Archive(settings)
+        cleanup.push_async_callback(storage.close)
+        database = self._database = Database(settings.database_url, "upkeep", size=2, timeout=max(5, settings.lease))
+        cleanup.callback(database.close)
+        if tracing := configured_tracing(self._id):
+            cleanup.callback(tracing.close)
+        hinter = self._hinter = Hinter(database)
+        metrics = self._metrics = Metrics()
+        catalog = self._catalog = Catalog(settings, database, storage)
+        clock, commits = DatabaseClock(), CommitQueue[Claim]()
+        self._pool = Pool(settings, metrics.app, self._pool_broke.set)
+        cleanup.push_async_callback(lambda: self._pool.close())
+
+        permits = asyncio.Semaphore(settings.transaction_connections)
+        services = Services(settings, catalog, storage, database, commits, permits, clock, metrics)
+        slots = self._slots = Slots(services, lambda: self._pool)
+        self._compactor = Compactor(storage)
+        self._delivery = Delivery(database, hinter, on_ready=lambda: self._committer.look())
+        self._committer = Committer(
+            settings,
+            self._id,
+            catalog,
+            slots,
+            commits,
+            hinter,
+            Reporter(metrics, tracing, clock),
+            on_posted=self._delivery.wake,
+            on_uncompacted=self._compactor.wake,
+        )
+        cleanup.callback(self._committer.close)
+        self._heartbeat = Heartbeat(settings, self._id, catalog, slots, clock, metrics, on_freed=self._committer.look)
+        cleanup.callback(self._heartbeat.close)
+        self._sweeper = Sweeper(
+            database,
+            hinter,
+            slots,
+            self._delivery,
+            max_lapses=settings.max_lapses,
+            on_ready=self._committer.look,
+            on_uncompacted=self._compactor.wake,
+        )
+        self._sidecar = Sidecar(settings, catalog, database)
 
     async def _prepare_schema(self) -> None:
         database = Database(self._settings.database_url, "migrate")
@@ -88,44 +134,27 @@ class Daemon:
         finally:
             database.close()
 
-    async def _announce(self, manifest: Manifest) -> None:
-        await self._slots.serve(manifest)
+    async def _announce(self) -> None:
+        await self._catalog.register(self.manifest)
         await self._heartbeat.beat()
 
     async def _withdraw(self) -> None:
-        await self._slots.hinter.flush()
+        await self._hinter.flush()
         with suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(1):
-                await self._slots.database.fetch("remove_worker", self._slots.worker_id)
+                await self._database.fetch("remove_worker", self._id)
 
     def _why_not_ready(self) -> str | None:
-        problem = self._heartbeat.problem or self._upkeep.problem or self._sidecar.problem
+        problem = self._heartbeat.problem or self._sweeper.problem or self._sidecar.problem
         return problem or (None if self._slots.claiming else "not taking runs")
 
     async def serve(self, until: Awaitable[object], *, only: str | None = None) -> None:
         """Executes runs until `until` is done, then lets go of them. With `only`, just that run and its descendants."""
-        slots = self._slots
-        slots.only, slots.open = only, True
-        hints = {Hint.READY: slots.committer.look, Hint.CONTROL: self._heartbeat.look}
-        services: list[Service] = [
-            slots.committer.run,
-            slots.supervise,
-            self._heartbeat.run,
-            self._upkeep.sweep_forever,
-            self._upkeep.deliver_forever,
-            self._replace_pool_forever,
-            partial(checkpoint_forever, slots),
-            partial(seal_forever, slots),
-            partial(expire_forever, slots),
-            partial(collect_forever, slots),
-            partial(listen, self._settings.database_url, hints),
-        ]
-        if self._settings.retention is not None:
-            services.append(partial(retain_forever, slots))
-        tasks = [asyncio.create_task(_keep_going(service)) for service in services]
+        self._slots.open(only)
+        tasks = [asyncio.create_task(_keep_going(service)) for service in self._services()]
         sidecar = [] if only else [asyncio.create_task(_keep_going(self._sidecar.run))]
-        flows = [f"{spec.name}@{spec.version}" for spec in slots.specs.values()]
-        log.info("worker started", worker=slots.worker_id, build=slots.build, slots=slots.settings.slots, flows=flows)
+        flows = [f"{spec.name}@{spec.version}" for spec in self._catalog.specs.values()]
+        log.info("worker started", worker=self._id, build=self._catalog.build, slots=self._settings.slots, flows=flows)
         try:
             await until
         finally:
@@ -135,19 +164,37 @@ class Daemon:
             for task in tasks:
                 task.cancel()
             await asyncio.wait([*tasks, *sidecar])
-            for claim in list(slots.claims):
+            for claim in list(self._slots.claims):
                 claim.close()
-        log.info("worker stopped", worker=slots.worker_id)
+        log.info("worker stopped", worker=self._id)
+
+    def _services(self) -> list[Service]:
+        settings, storage, metrics = self._settings, self._storage, self._metrics
+        hints = {Hint.READY: self._committer.look, Hint.CONTROL: self._heartbeat.look}
+        services: list[Service] = [
+            self._committer.run,
+            self._slots.supervise,
+            self._heartbeat.run,
+            self._sweeper.run,
+            self._delivery.run,
+            self._compactor.run,
+            self._tidy_pool_forever,
+            self._replace_pool_forever,
+            partial(checkpoint_forever, self._slots, storage, metrics, settings.checkpoint_every),
+            partial(expire_forever, storage, settings.keep_tables),
+            partial(collect_forever, storage, metrics, settings.retention),
+            partial(listen, settings.database_url, hints),
+        ]
+        if settings.retention is not None:
+            services.append(partial(retain_forever, storage, metrics, settings.retention))
+        return services
 
     async def _release_all(self) -> None:
-        slots = self._slots
-        log.info("worker stopping", runs=len(slots.claims), grace=self._settings.grace)
-        slots.open = self._heartbeat.serving = False
-        self._heartbeat.beat_now()
-        for claim in slots.claims:
-            claim.stop()
+        log.info("worker stopping", runs=len(self._slots.claims), grace=self._settings.grace)
+        self._heartbeat.stop_serving()
+        self._slots.stop()
         await self._until_empty(self._settings.grace)
-        for claim in list(slots.claims):
+        for claim in list(self._slots.claims):
             claim.interrupt(claims.Released("released", "Its worker stopped while a step was in flight"))
         await self._until_empty(_LAST_COMMIT)
 
@@ -155,22 +202,25 @@ class Daemon:
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 # The statement that is under way may yet bring claims.
-                await self._slots.committer.quiet.wait()
-                while self._slots.claims:
-                    await self._slots.emptied.wait()
+                await self._committer.quiet.wait()
+                await self._slots.until_empty()
+
+    async def _tidy_pool_forever(self) -> None:
+        while True:
+            await asyncio.sleep(_TIDY_EVERY)
+            self._pool.tidy()
 
     async def _replace_pool_forever(self) -> None:
-        slots = self._slots
         while await self._pool_broke.wait():
             log.error("the fork server died; importing the app again")
             await asyncio.sleep(0.5)
             self._pool_broke.clear()
-            await slots.pool.close()
-            pool = Pool(self._settings, slots.metrics.app, self._pool_broke.set)
+            await self._pool.close()
+            pool = Pool(self._settings, self._metrics.app, self._pool_broke.set)
             try:
                 self.manifest = await pool.load()
                 await pool.warm_up()
-                await self._announce(self.manifest)
+                await self._announce()
             except BaseException as error:
                 await pool.close()
                 if not isinstance(error, PerdureError):
@@ -179,7 +229,7 @@ class Daemon:
                 self._pool_broke.set()
                 await asyncio.sleep(5)
             else:
-                slots.pool = pool
+                self._pool = pool
 
 
 async def _keep_going(service: Service) -> None:

@@ -32,7 +32,7 @@ class Executor(asyncio.Protocol):
         self._early: list[bytes] = []  # what it said before its process id was known
         self.pid: int | None = None
         self.claims = 0
-        self.entrusted: tuple[str, int] | None = None  # the workspace whose credentials it has had, and their stamp
+        self._entrusted: tuple[str, int] | None = None  # the workspace whose credentials it has had, and their stamp
         self.overdue = False
         loop = asyncio.get_running_loop()
         self._connecting = loop.create_task(loop.create_unix_connection(lambda: self, sock=connection))
@@ -41,7 +41,13 @@ class Executor(asyncio.Protocol):
         """User code may keep a credential anywhere, so a process that has had one serves nobody else."""
         if self._killed or self._exited:
             return False
-        return not self.claims or (self.entrusted or (workspace, 0)) == (workspace, secrets_stamp)
+        return not self.claims or (self._entrusted or (workspace, 0)) == (workspace, secrets_stamp)
+
+    def count_claim(self) -> None:
+        self.claims += 1
+
+    def entrust(self, workspace: str, secrets_stamp: int) -> None:
+        self._entrusted = workspace, secrets_stamp
 
     def send(self, message: protocol.ToExecutor) -> None:
         if self._transport and not self._transport.is_closing():

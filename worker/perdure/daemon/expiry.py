@@ -5,8 +5,8 @@ from __future__ import annotations
 import asyncio
 from contextlib import suppress
 
+from perdure.daemon.archive import Archive
 from perdure.daemon.logging import log
-from perdure.daemon.slots import Slots
 from perdure.model.errors import PerdureError, Unavailable
 from perdure.store.objects.tables import Tables
 
@@ -14,12 +14,12 @@ _BATCH = 100
 _SELDOM, _OFTEN = 60.0, 0.2
 
 
-async def expire_forever(slots: Slots) -> None:
-    keep, tables = slots.settings.keep_tables, Tables(slots.archive.logs.objects)
+async def expire_forever(storage: Archive, keep: float) -> None:
+    tables = Tables(storage.logs.objects)
     while True:
         await asyncio.sleep(max(_OFTEN, min(_SELDOM, keep / 4)))
         with suppress(Unavailable):
-            await slots.archive.do(_expire(tables, max(keep, _OFTEN)))
+            await storage.do(_expire(tables, max(keep, _OFTEN)))
 
 
 async def _expire(tables: Tables, keep: float) -> None:

@@ -1,14 +1,17 @@
-"""Renewing leases, on a connection that nothing else uses, and hearing of mail, pauses and cancels."""
+"""Renewing leases, on a connection that nothing else uses, and hearing of messages, pauses and cancels."""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from perdure.daemon.claim import Claim
+from perdure.daemon.catalog import Catalog
+from perdure.daemon.claim import Claim, sure_until
 from perdure.daemon.clock import DatabaseClock
 from perdure.daemon.logging import log
+from perdure.daemon.metrics import Metrics
+from perdure.daemon.settings import Settings
 from perdure.daemon.slots import Slots
 from perdure.executor.protocol import uptime
 from perdure.model.errors import Unavailable
@@ -19,15 +22,30 @@ _LOOK_SPACING = 0.005
 
 
 class Heartbeat:
-    def __init__(self, slots: Slots) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        worker_id: str,
+        catalog: Catalog,
+        slots: Slots,
+        clock: DatabaseClock,
+        metrics: Metrics,
+        *,
+        on_freed: Callable[[], None],
+    ) -> None:
+        self._settings = settings
+        self._worker_id = worker_id
+        self._catalog = catalog
         self._slots = slots
-        self._every = slots.settings.lease / 4
-        self._database = Database(slots.settings.database_url, "heartbeat", timeout=max(1, self._every))
+        self._clock = clock
+        self._metrics = metrics
+        self._on_freed = on_freed
+        self._every = settings.lease / 4
+        self._database = Database(settings.database_url, "heartbeat", timeout=max(1, self._every))
         self._wake = asyncio.Event()
         self._due = 0.0
-        self._clock = DatabaseClock()
         self._last_renewal = float("inf")
-        self.serving = True
+        self._serving = True
         self.problem: str | None = None
 
     def look(self) -> None:
@@ -35,8 +53,9 @@ class Heartbeat:
         if self._slots.claims:
             self._wake.set()
 
-    def beat_now(self) -> None:
-        self._due = 0
+    def stop_serving(self) -> None:
+        """Tells the database at once that this worker serves no flow. Leases are still renewed."""
+        self._serving, self._due = False, 0
         self._wake.set()
 
     async def run(self) -> None:
@@ -55,28 +74,28 @@ class Heartbeat:
                 await asyncio.sleep(2 * _RETRY)
 
     async def beat(self) -> None:
-        slots, held, sent = self._slots, list(self._slots.claims), uptime()
+        held, sent = list(self._slots.claims), uptime()
         self._due = sent + self._every
         row = await self._database.row(
             "heartbeat",
             *_identities(held),
             [claim.elapsed for claim in held],
-            slots.settings.lease,
-            slots.worker_id,
-            slots.build,
-            slots.settings.slots,
-            list(slots.specs) if self.serving else [],
-            slots.offers if self.serving else [],
-            slots.settings.queues,
+            self._settings.lease,
+            self._worker_id,
+            self._catalog.build,
+            self._settings.slots,
+            list(self._catalog.specs) if self._serving else [],
+            self._catalog.capabilities if self._serving else [],
+            self._settings.queues,
         )
-        slots.clock = self._clock.read(row["now"], sent, uptime())
-        slots.metrics.heartbeat_seconds.observe(uptime() - sent)
-        slots.metrics.heartbeat_delay.observe(max(0, uptime() - self._last_renewal - self._every))
+        self._clock.read(row["now"], sent, uptime())
+        self._metrics.heartbeat_seconds.observe(uptime() - sent)
+        self._metrics.heartbeat_delay.observe(max(0, uptime() - self._last_renewal - self._every))
         self._last_renewal = sent
         if self.problem:
             log.info("the database is back")
         self.problem = None
-        self._hear(held, row["leases"], deadline := sent + slots.sure_lease)
+        self._hear(held, row["leases"], deadline := sure_until(sent, self._settings.lease))
         # A row that was locked is tried again soon, unless the commit that locked it renews it first.
         if any(not claim.over and claim.deadline < deadline - self._every for claim in held):
             self._due = min(self._due, uptime() + _RETRY)
@@ -93,7 +112,7 @@ class Heartbeat:
             # A claim that is ending may have let go itself. Its commit will tell.
             elif not claim.ending:
                 claim.lose(cancelled=status == "cancelled")
-                self._slots.committer.look()
+                self._on_freed()
 
     def close(self) -> None:
         self._database.close()

@@ -123,6 +123,10 @@ def _inert(event: Event) -> Event:
     return {name: printable(value) if isinstance(value, str) else value for name, value in event.items()}
 
 
+def labels_of(run: Assignment) -> Event:
+    return {"run": run.run_id, "flow": run.flow, "epoch": run.epoch}
+
+
 def report_entries(run: Assignment, count: int, data: bytes, *, notable: bool) -> None:
     """Logs a run's lines and failed attempts, and at debug level every step.
 
@@ -137,7 +141,7 @@ def _entry_events(run: Assignment, count: int, data: bytes, least: int) -> Itera
         event = _entry_event(entry)
         if event and _LEVELS.get(event["level"].upper(), logging.INFO) >= least:
             moment = (entry.at + entry.duration) / 1e6
-            yield {"timestamp": moment, **event, "run": run.run_id, "flow": run.flow, "epoch": run.epoch}
+            yield {"timestamp": moment, **event, **labels_of(run)}
 
 
 def _entry_event(entry: Entry) -> Event | None:

@@ -37,28 +37,40 @@ class Write(msgspec.Struct, gc=False):
 
 class Outbox:
     def __init__(self, run: Assignment) -> None:
-        self.appends: deque[Append] = deque()
+        self._appends: deque[Append] = deque()
         self._commits = run.commits
         self._length = run.entries
         self._recovering = run.epoch > 1
         self._whole: bytearray | None = bytearray()  # the log, while it is small and has no checkpoint
         self.write: Write | None = None  # sent, with no verdict yet
         self.ending: Ending | None = None
-        self.replayed: int | None = None
+        self._replayed: int | None = None
         self.committed = 0  # the last ticket
-        self.unfolded = 0  # entries in the journal
+        self.in_journal = 0  # entries that no checkpoint has yet
 
     def loaded(self, log: StoredLog) -> None:
-        self.unfolded = log.count - log.folded
+        self.in_journal = log.count - log.folded
         self._whole = bytearray(log.data) if not log.folded and len(log.data) <= _SMALL_LOG else None
 
     def forget_log(self) -> None:
         """The database's pieces are no longer, or not yet, known here."""
         self._whole = None
 
+    def add(self, append: Append) -> None:
+        self._appends.append(append)
+
+    def went_live(self, replayed: int) -> None:
+        self._replayed = replayed
+
+    def end(self, ending: Ending) -> None:
+        self.ending = ending
+
+    def checkpointed(self, entries: int) -> None:
+        self.in_journal -= entries
+
     def next_write(self, now: float) -> Write | None:
-        appends = self.appends
-        if self.write or not (appends or self.ending or self.replayed is not None):
+        appends = self._appends
+        if self.write or not (appends or self.ending or self._replayed is not None):
             return self.write
         append = appends.popleft() if appends else Append(self.committed)
         data = b"".join(append.entries)
@@ -68,8 +80,8 @@ class Outbox:
                 weight += _weigh(appends[0])
                 append.extend(appends.popleft())
             data = b"".join(append.entries)
-        write = self.write = Write(self._commits + 1, append, data, weight, now, self.replayed)
-        self.replayed = None
+        write = self.write = Write(self._commits + 1, append, data, weight, now, self._replayed)
+        self._replayed = None
         if self._recovering and append.progressed:
             write.recovered, self._recovering = True, False
         self._length += len(append.entries)
@@ -87,12 +99,12 @@ class Outbox:
         """Returns whether there is more to write."""
         self._commits, self.write = write.number, None
         self.committed = write.append.ticket or self.committed
-        self.unfolded += len(write.append.entries)
-        return bool(self.appends or self.ending or self.replayed is not None)
+        self.in_journal += len(write.append.entries)
+        return bool(self._appends or self.ending or self._replayed is not None)
 
     def replace_with(self, ending: Ending) -> None:
         """Gives up on a write that the database refuses, and on all after it."""
-        self.appends.clear()
+        self._appends.clear()
         self.forget_log()
         self.write, self.ending = None, ending
 

@@ -156,8 +156,8 @@ class Pool:
 
     def _lend(self, executor: Executor, tenant: Tenant, workspace: str, secrets_stamp: int) -> None:
         if secrets_stamp:
-            executor.entrusted = workspace, secrets_stamp
-        executor.claims += 1
+            executor.entrust(workspace, secrets_stamp)
+        executor.count_claim()
         self._lent[executor] = tenant
         tenant.move_in(executor)
 

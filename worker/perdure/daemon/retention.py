@@ -5,7 +5,8 @@ from __future__ import annotations
 import asyncio
 from contextlib import suppress
 
-from perdure.daemon.slots import Slots
+from perdure.daemon.archive import Archive
+from perdure.daemon.metrics import Metrics
 from perdure.executor.protocol import uptime
 from perdure.model.errors import Unavailable
 
@@ -18,14 +19,13 @@ def pace(retention: float | None) -> float:
     return _SELDOM if retention is None else max(_OFTEN, min(_SELDOM, retention / 10))
 
 
-async def retain_forever(slots: Slots) -> None:
-    keep, archive = slots.settings.retention, slots.archive
+async def retain_forever(storage: Archive, metrics: Metrics, keep: float) -> None:
     while True:
         with suppress(Unavailable):
             more = True
             while more:
                 began = uptime()
-                deleted, more = await archive.do(archive.database.row("retain", keep, _BATCH))
-                slots.metrics.runs_deleted.inc(deleted)
+                deleted, more = await storage.do(storage.database.row("retain", keep, _BATCH))
+                metrics.runs_deleted.inc(deleted)
                 await asyncio.sleep(uptime() - began)  # years of history must not crowd out today's runs
         await asyncio.sleep(pace(keep))

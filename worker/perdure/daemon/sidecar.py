@@ -1,4 +1,4 @@
-"""The daemon's side of the process that serves HTTP and SMTP and takes triggers' turns, away from the heartbeat."""
+"""The daemon's side of the process that serves HTTP and SMTP and fires triggers, away from the heartbeat."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from contextlib import suppress
 
 import msgspec
 
+from perdure.daemon.catalog import Catalog
 from perdure.daemon.executors import describe_exit
 from perdure.daemon.logging import log
-from perdure.daemon.slots import Slots
+from perdure.daemon.settings import Settings
 from perdure.executor import processes
 from perdure.model.errors import InvalidInput, Unavailable
+from perdure.store.database import Database
 
 _LOOK_EVERY = 1.0
 _LAST_WORDS = 2.0  # after the grace
@@ -47,10 +49,11 @@ def listen_on(address: tuple[str, int], flag: str) -> socket.socket:
 
 
 class Sidecar:
-    def __init__(self, slots: Slots) -> None:
-        self._slots = slots
-        self._settings = slots.settings
-        self._listeners = [listener for listener in (slots.settings.http, slots.settings.smtp) if listener]
+    def __init__(self, settings: Settings, catalog: Catalog, database: Database) -> None:
+        self._settings = settings
+        self._catalog = catalog
+        self._database = database
+        self._listeners = [listener for listener in (settings.http, settings.smtp) if listener]
         self._serving = False
 
     @property
@@ -60,7 +63,7 @@ class Sidecar:
     async def run(self) -> None:
         """Keeps the process going, from when there is a use for it until this is cancelled."""
         try:
-            while not (self._listeners or await self._any_turns()):
+            while not (self._listeners or await self._any_triggers()):
                 await asyncio.sleep(_LOOK_EVERY)
             while True:
                 code = await self._run_once()
@@ -72,9 +75,9 @@ class Sidecar:
                 listener.close()
             raise
 
-    async def _any_turns(self) -> bool:
+    async def _any_triggers(self) -> bool:
         with suppress(Unavailable):
-            return bool(await self._slots.database.value("sync_triggers"))
+            return bool(await self._database.value("sync_triggers"))
         return False
 
     async def _run_once(self) -> int:
@@ -111,8 +114,8 @@ class Sidecar:
             http=settings.http.fileno() if settings.http else None,
             smtp=settings.smtp.fileno() if settings.smtp else None,
             apps=settings.apps,
-            flows=list(self._slots.specs),
-            offers=self._slots.offers,
+            flows=list(self._catalog.specs),
+            offers=self._catalog.capabilities,
             lease=settings.lease,
             grace=settings.grace,
             log_level=settings.log_level,

@@ -1,114 +1,75 @@
-"""The claims that a daemon holds, and what they and the daemon's services share."""
+"""The claims that a daemon holds, and whether it takes more."""
 
 from __future__ import annotations
 
 import asyncio
-import os
-import socket
+from collections.abc import Callable
 
-from perdure.daemon.archive import Archive, Graph
-from perdure.daemon.claim import Claim
-from perdure.daemon.committer import Committer
+from perdure.daemon.claim import CHECK_EVERY, Claim, Services
 from perdure.daemon.logging import log
-from perdure.daemon.metrics import Metrics
 from perdure.daemon.pool import Pool
-from perdure.daemon.settings import Settings
-from perdure.daemon.tracing import configured_tracing
-from perdure.executor.protocol import uptime
 from perdure.model.claims import Assignment
-from perdure.model.flows import FlowSpec, Manifest
-from perdure.model.jsonio import to_jsonb
-from perdure.model.units import Micros
-from perdure.store.database import Database
-from perdure.store.hints import Hinter
-
-_TICK = 0.05
-_GRAPHS = 256
 
 
 class Slots:
-    pool: Pool
-
-    def __init__(self, settings: Settings, archive: Archive) -> None:
-        self.settings = settings
-        self.archive = archive
-        # From when it was asked for, since the database begins it later. The margin is for a kill to take effect.
-        self.sure_lease = settings.lease - 2 * _TICK
-        self.worker_id = f"{socket.gethostname()}:{os.getpid()}:{os.urandom(2).hex()}"
-        self.database = Database(settings.database_url, "upkeep", size=2, timeout=max(5, settings.lease))
-        self.hinter = Hinter(self.database)
-        self.metrics = Metrics()
-        self.tracing = configured_tracing(self.worker_id)
-        self.committer = Committer(self)
-        self.transaction_permits = asyncio.Semaphore(settings.transaction_connections)
-        self.to_deliver = asyncio.Event()
-        self.to_seal = asyncio.Event()
-
-        self.claims: dict[Claim, None] = {}
-        self.emptied = asyncio.Event()
+    def __init__(self, services: Services, pool: Callable[[], Pool]) -> None:
+        """`pool` gives the current one, since a broken pool is replaced."""
+        self._services = services
+        self._pool = pool
+        self._size = services.settings.slots
+        self._open = False
         self._occupied = asyncio.Event()
-        self.open = False  # whether it takes runs
-        self.only: str | None = None
-        self.clock: Micros = 0  # the database's time at uptime 0; never ahead
-        self.build = ""
-        self.specs: dict[int, FlowSpec] = {}  # of the code flows that it serves, by id
-        self.offers: list[str] = []
-        self.graphs: dict[int, Graph] = {}  # those lately executed; a published version never changes
+        self._emptied = asyncio.Event()
+        self.claims: dict[Claim, None] = {}
+        self.only: str | None = None  # a run to execute with its descendants, and no others
 
-        self.metrics.slots.set(settings.slots)
-        self.metrics.leases_held.set_function(lambda: len(self.claims))
+        services.metrics.slots.set(self._size)
+        services.metrics.leases_held.set_function(lambda: len(self.claims))
 
-    async def serve(self, manifest: Manifest) -> None:
-        rows = await self.database.fetch("register_flows", to_jsonb(manifest.flows), True)
-        ids, queues = {(name, version): id for name, version, id in rows}, self.settings.queues
-        self.build = self.settings.build or manifest.build
-        self.specs = {
-            ids[spec.name, spec.version]: spec for spec in manifest.flows if not queues or spec.queue in queues
-        }
-        self.offers = manifest.offers
-        if manifest.flows and not self.specs:
-            known = sorted({spec.queue for spec in manifest.flows})
-            log.warning("no flow of the app is in these queues", queues=queues, its_queues=known)
+    def open(self, only: str | None) -> None:
+        self._open, self.only = True, only
+
+    def stop(self) -> None:
+        """Takes no more runs, and lets go of each at its next step boundary."""
+        self._open = False
+        for claim in self.claims:
+            claim.stop()
 
     @property
     def claiming(self) -> bool:
-        return self.open and not self.pool.broken
+        return self._open and not self._pool().broken
 
     @property
     def free(self) -> int:
-        return self.settings.slots - len(self.claims)
-
-    async def load_graph(self, flow_id: int) -> Graph | None:
-        if graph := await self.archive.do(self.archive.graph(flow_id)):
-            if len(self.graphs) >= _GRAPHS:
-                del self.graphs[next(iter(self.graphs))]
-            self.graphs[flow_id] = graph
-        return graph
-
-    def now(self) -> Micros:
-        return self.clock + int(uptime() * 1e6)
+        return self._size - len(self.claims)
 
     def add(self, run: Assignment, deadline: float) -> None:
-        claim = Claim(self, run, deadline)
+        claim, metrics = Claim(run, deadline, self._services, self._pool(), self._remove), self._services.metrics
         self.claims[claim] = None
-        self.emptied.clear()
+        self._emptied.clear()
         self._occupied.set()
-        self.metrics.claims(run.reason).inc()
+        metrics.claims(run.reason).inc()
         if run.resumed:
-            self.metrics.replays(run.reason).inc()
+            metrics.replays(run.reason).inc()
         (log.info if run.resumed else log.debug)("run claimed", **claim.labels, why=run.reason, entries=run.entries)
+        if not self._open:  # the statement that claimed it was under way when the daemon stopped
+            claim.stop()
         claim.begin()
 
-    def remove(self, claim: Claim) -> None:
+    def _remove(self, claim: Claim) -> None:
         self.claims.pop(claim, None)
         if not self.claims:
-            self.emptied.set()
+            self._emptied.set()
+
+    async def until_empty(self) -> None:
+        while self.claims:
+            await self._emptied.wait()
 
     async def supervise(self) -> None:
         """Keeps every claim within its lease, its timeout and its memory."""
-        limit, waiting = self.settings.memory_limit, list[Claim]()
+        limit, waiting = self._services.settings.memory_limit, list[Claim]()
         while await self._occupied.wait():
-            await asyncio.sleep(_TICK)
+            await asyncio.sleep(CHECK_EVERY)
             for claim in list(self.claims):
                 claim.check()
             if limit:
@@ -117,6 +78,6 @@ class Slots:
                 for claim in waiting[-32:]:
                     claim.check_memory(limit)
                 del waiting[-32:]
-            self.committer.flush()
+            self._services.commits.flush()
             if not self.claims:
                 self._occupied.clear()

@@ -1,14 +1,16 @@
-"""Work that belongs to no claim and that any daemon may do: timers, expired leases, deliveries."""
+"""The sweep, which every daemon does twice a second: it makes runs ready whose timer is due or whose lease expired."""
 
 from __future__ import annotations
 
 import asyncio
-from contextlib import suppress
+from collections.abc import Callable
 
+from perdure.daemon.delivery import Delivery
 from perdure.daemon.slots import Slots
 from perdure.executor.protocol import uptime
 from perdure.model.errors import Unavailable
-from perdure.store.hints import Hint
+from perdure.store.database import Database
+from perdure.store.hints import Hint, Hinter
 
 # How late a timer, an abandoned run or a run started without a hint may be noticed.
 _POLL = 0.5
@@ -16,13 +18,29 @@ _LEAST = 0.02
 _TIDY_EVERY = 5.0
 
 
-class Upkeep:
-    def __init__(self, slots: Slots) -> None:
+class Sweeper:
+    def __init__(
+        self,
+        database: Database,
+        hinter: Hinter,
+        slots: Slots,
+        delivery: Delivery,
+        *,
+        max_lapses: int,
+        on_ready: Callable[[], None],
+        on_uncompacted: Callable[[], None],
+    ) -> None:
+        self._database = database
+        self._hinter = hinter
         self._slots = slots
+        self._delivery = delivery
+        self._max_lapses = max_lapses
+        self._on_ready = on_ready
+        self._on_uncompacted = on_uncompacted
         self._tidy_due = 0.0
         self.problem: str | None = None
 
-    async def sweep_forever(self) -> None:
+    async def run(self) -> None:
         while True:
             try:
                 delay = await self._sweep()
@@ -32,39 +50,18 @@ class Upkeep:
             await asyncio.sleep(delay)
 
     async def _sweep(self) -> float:
-        slots = self._slots
-        spared = [claim.run.run_id for claim in slots.claims if claim.lapsed]
-        row = await slots.database.row("sweep", spared, slots.settings.max_lapses)
+        """Returns the seconds until the next."""
+        spared = [claim.run.run_id for claim in self._slots.claims if claim.lapsed]
+        row = await self._database.row("sweep", spared, self._max_lapses)
         readied = row["readied"]
         if uptime() >= self._tidy_due:
-            readied += await slots.database.value("tidy")
+            readied += await self._database.value("tidy")
             self._tidy_due = uptime() + _TIDY_EVERY
-            slots.pool.tidy()
         if readied:
-            slots.hinter.send(Hint.READY)
+            self._hinter.send(Hint.READY)
         if row["unsealed"]:
-            slots.to_seal.set()
-        self._delivered(row["delivered"])
+            self._on_uncompacted()
+        self._delivery.act_on(row["delivered"])
         if row["any_ready"] or readied:
-            slots.committer.look()
+            self._on_ready()
         return _POLL if row["next_due"] is None else min(_POLL, max(_LEAST, float(row["next_due"])))
-
-    async def deliver_forever(self) -> None:
-        slots, tries = self._slots, 0
-        while await slots.to_deliver.wait():
-            slots.to_deliver.clear()
-            with suppress(Unavailable):
-                outcomes = await slots.database.value("deliver")
-                self._delivered(outcomes)
-                # A commit holds a row only briefly. What stays locked is left to the sweep.
-                tries = tries + 1 if "busy" in outcomes else 0
-                if 0 < tries < 10:
-                    await asyncio.sleep(_LEAST / 4)
-                    slots.to_deliver.set()
-
-    def _delivered(self, outcomes: list[str]) -> None:
-        self._slots.hinter.delivered(outcomes)
-        if "ready" in outcomes:
-            self._slots.committer.look()
-        if "more" in outcomes:
-            self._slots.to_deliver.set()

@@ -1,0 +1,43 @@
+"""What a worker serves: the flows of its build, and the documents that it has lately executed."""
+
+from __future__ import annotations
+
+from perdure.daemon.archive import Archive, Graph
+from perdure.daemon.logging import log
+from perdure.daemon.settings import Settings
+from perdure.model.flows import FlowSpec, Manifest
+from perdure.model.jsonio import to_jsonb
+from perdure.store.database import Database
+
+_GRAPHS = 256
+
+
+class Catalog:
+    def __init__(self, settings: Settings, database: Database, storage: Archive) -> None:
+        self._settings = settings
+        self._database = database
+        self._storage = storage
+        self.build = ""
+        self.specs: dict[int, FlowSpec] = {}  # of the code flows, by id
+        self.capabilities: list[str] = []  # the actions and steps that documents may use here
+        self.graphs: dict[int, Graph] = {}  # a published version never changes
+
+    async def register(self, manifest: Manifest) -> None:
+        rows = await self._database.fetch("register_flows", to_jsonb(manifest.flows), True)
+        ids, queues = {(name, version): id for name, version, id in rows}, self._settings.queues
+        self.build = self._settings.build or manifest.build
+        self.specs = {
+            ids[spec.name, spec.version]: spec for spec in manifest.flows if not queues or spec.queue in queues
+        }
+        self.capabilities = manifest.offers
+        if manifest.flows and not self.specs:
+            known = sorted({spec.queue for spec in manifest.flows})
+            log.warning("no flow of the app is in these queues", queues=queues, its_queues=known)
+
+    async def load_graph(self, flow_id: int) -> Graph | None:
+        """None for a flow in code."""
+        if graph := await self._storage.do(self._storage.graph(flow_id)):
+            if len(self.graphs) >= _GRAPHS:
+                del self.graphs[next(iter(self.graphs))]
+            self.graphs[flow_id] = graph
+        return graph
