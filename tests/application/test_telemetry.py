@@ -141,11 +141,11 @@ async def test_the_apps_metrics_add_up_over_executors_that_come_and_go(cluster, 
 
     await shows(shop_last=0, shop_build_info=1)
     held = [await cluster.start("ordering", number=1, held=True) for _ in range(2)]
-    await shows(shop_orders_total=2, shop_busy=2)
+    await shows(shop_orders_total=2, shop_step_seconds_count=2, shop_busy=2)
     for run in held:
         await run.cancel()
-    await shows(shop_busy=0)
-    for number in (9, 8, 7):
+    for number in (9, 8, 6):
         await cluster.result("ordering", number=number)
-    labels = await shows(shop_orders_total=5, shop_step_seconds_count=5, shop_last=7, shop_busy=0, shop_build_info=1)
+    await cluster.start("ordering", number=7, held=True)
+    labels = await shows(shop_orders_total=6, shop_last=7, shop_busy=1, shop_build_info=1)
     assert (labels["shop_orders_total"], list(labels["shop_own"])) == ({"kind": 'a "b"\n'}, ["pid"])

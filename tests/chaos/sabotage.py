@@ -30,8 +30,8 @@ GUARDS = {
     "commit-wait": Guard(
         "a completed step never runs again",
         "engine/execution.py",
-        "operation.settled = True",
-        "operation.settled = True; self._committed += 10**6 * (entry.kind is STEP); self.advance_soon()",
+        "operation.mark_settled()",
+        "operation.mark_settled(); self._committed += 10**6 * (entry.kind is Kind.STEP); self.advance_soon()",
     ),
     "wake-up": Guard(
         "an accepted run always runs",

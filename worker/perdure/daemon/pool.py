@@ -1,7 +1,7 @@
 """The executors of one build of the app: starting them, lending them to claims, and letting them go.
 
-A claim waits for whichever executor is free first, a new one or one that another claim gives back. One more than is
-needed is kept ready, so that a slow import is in no run's latency.
+A claim waits for whichever executor is free first, a new one or one that another claim gives back. Where starting one
+takes more than a fork, one is kept ready, so that a slow import or lifespan is in no run's latency.
 """
 
 from __future__ import annotations
@@ -53,6 +53,7 @@ class Pool:
         self._import_limit: float | None = None
         self._start_limit: float | None = None
         self._first: asyncio.Future[None] | None = None
+        self._keeps_spare = False
         self._failing = False  # whether the last start failed
         self._reported: set[str] = set()
         self.broken = True  # until it has warmed up
@@ -99,6 +100,7 @@ class Pool:
             self._server, self._window, self._import_limit = first, _FORKS, None
             return False
         log.info("each executor imports the app", why="--preload never" if never else why, shared=prepared.shared)
+        self._keeps_spare = True
         if not plan.ports:  # else it goes on serving them
             await first.close()
         return True
@@ -165,7 +167,7 @@ class Pool:
 
     def _top_up(self) -> None:
         while not self.broken and len(self._starting) < self._window:
-            spare = not (self._idle or self._failing) and self._settings.slots > 0
+            spare = self._keeps_spare and not (self._idle or self._failing)
             if len(self._starting) >= len(self._waiting) + spare:
                 break
             if self._idle and len(self._idle) + len(self._lent) + len(self._starting) > self._settings.slots:
@@ -233,6 +235,7 @@ class Pool:
             self._import_limit = None
             executor.kill_after(None)
         elif type(message) is protocol.Ready and executor in self._starting:
+            self._keeps_spare |= message.has_lifespans
             self._ready(executor)
         elif type(message) is protocol.NotLoaded and executor in self._starting:
             self._starting.remove(executor)

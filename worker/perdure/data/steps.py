@@ -46,5 +46,5 @@ def data_step(function: Callable[P, Coroutine[Any, Any, R]], *, pure: bool = Fal
 def count_rows(rows: int) -> int:
     """Shows the number on the step, which may write more than once."""
     if attempt := current_attempt():
-        attempt.rows = (attempt.rows or 0) + rows
+        attempt.count_rows(rows)
     return rows

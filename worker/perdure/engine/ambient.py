@@ -12,10 +12,9 @@ from perdure.engine.attempt import Attempt
 from perdure.engine.operation import Operation
 from perdure.engine.scope import Scope, current, flow_scope, qualified
 from perdure.model import units
-from perdure.model.effects import AddTag, Effect, Spend
+from perdure.model.effects import Effect, Spend
 from perdure.model.entries import Entry, Kind, Phase
-from perdure.model.errors import InvalidInput, TooLarge
-from perdure.model.limits import MAX_TAGS
+from perdure.model.errors import InvalidInput
 from perdure.model.secrets import Secret, censor
 from perdure.model.text import check_name
 
@@ -66,11 +65,8 @@ def tag(*tags: str) -> None:
     place = current.get()
     for text in tags:
         name = censor(check_name(text, "A tag"))
-        if place and name not in place.execution.tags:
-            if len(place.execution.tags) >= MAX_TAGS:
-                raise TooLarge(f'The tag "{name}" is past the limit of {MAX_TAGS} tags on a run.')
-            place.execution.tags.add(name)
-            place.execution.record(None, [AddTag(name)])
+        if place:
+            place.execution.tag(name)
 
 
 def spend(amount: float | Decimal) -> None:
@@ -88,11 +84,8 @@ async def patched(name: str) -> bool:
     """True, unless this run passed here before the change was deployed: a safe edit within one version."""
     scope = flow_scope("perdure.patched")
     execution, key = scope.execution, qualified(":patched", check_name(name, "A patch's name"))
-    if key not in execution.replay.patches:
-        # If the log goes on from here without a mark, code without the change wrote it.
-        execution.replay.patches[key] = execution.replay.has_mark(key) or not execution.replay.remaining
-        if execution.replay.patches[key]:
-            _mark(scope, key)
+    if key not in execution.replay.patches and execution.replay.decide_patch(key):
+        _mark(scope, key)
     return execution.replay.patches[key]
 
 

@@ -18,7 +18,6 @@ from perdure.engine.lines import Transcript
 from perdure.engine.operation import UNDECODED
 from perdure.engine.scope import Scope, context, current, fork_context
 from perdure.model import failures, units
-from perdure.model.effects import DropReceipt
 from perdure.model.entries import COMPLETED, STARTED, STEP, Entry, Phase
 from perdure.model.errors import InvalidInput, StepTimeout
 from perdure.model.limits import INLINE_VALUE, MAX_STEP_OUTPUT
@@ -33,7 +32,6 @@ if TYPE_CHECKING:
 # Seconds until the process is killed: for a loop to notice a timeout, for a step to clean up after one,
 # and for a step that its flow cancelled to end.
 _NOTICE, _CLEAN_UP, _WIND_DOWN = 0.25, 2.0, 5.0
-_QUICK: units.Micros = 5_000
 POOL_PREFIX = "perdure"
 
 
@@ -65,9 +63,10 @@ class Attempt:
         self.number = call.next_attempt
         self.began = execution.host.now()
         self.marked = False
-        self.rows: int | None = None  # how many its body says that it moved, if its result is no table
+        self.result: Any = UNDECODED
+        self._rows: int | None = None  # how many its body says that it moved, if its result is no table
         self.receipts: tuple[str, ...] = ()  # the keys of what it has committed to Perdure's own database
-        self.lacks: str | None = None  # a connection that its body asked for in vain
+        self.missing: str | None = None  # a connection that its body asked for in vain
         self._watched = self._body_ended = False
         self._transcript: Transcript | None = None
         self._timer: Alarm | None = None
@@ -85,17 +84,36 @@ class Attempt:
         return Scope(self.execution, f"{self.key}/")
 
     @functools.cached_property
-    def offspring(self) -> set[asyncio.Future[Any] | Future[Any]]:
-        """Unfinished tasks and thread jobs that the body made. The executor keeps this up to date."""
+    def _offspring(self) -> set[asyncio.Future[Any] | Future[Any]]:
         return set()
 
-    def entry(self, phase: Phase, value: bytes = b"", after: float = 0, until: units.Micros = 0) -> Entry:
+    def track(self, work: asyncio.Future[Any] | Future[Any]) -> None:
+        """Notes a task or a thread job that the body made, so that a time-out can tell whether all of it ended."""
+        self._offspring.add(work)
+        work.add_done_callback(self._offspring.discard)
+
+    def count_rows(self, rows: int) -> None:
+        self._rows = (self._rows or 0) + rows
+
+    def add_receipt(self, key: str) -> None:
+        self.receipts += (key,)
+
+    def note_missing(self, connection: str) -> None:
+        self.missing = connection
+
+    def log_start(self) -> None:
+        self.marked = True
+        self.execution.host.write(self.entry(STARTED))
+
+    def entry(
+        self, phase: Phase, value: bytes = b"", after: float = 0, until: units.Micros = 0, rows: int | None = None
+    ) -> Entry:
         """`after` dates an entry that is made ahead, for the daemon to log if it must kill this process."""
         call, began = self.call, self.began
         ended = self.execution.host.now() + (units.micros(after) if after else 0)
         return Entry(
             STEP, self.key, phase, self.execution.run.epoch, began, 0 if phase is STARTED else max(0, ended - began),
-            call.fingerprint, call.logged_input(), value, call.seen, self.number, until, "", call.secrets,
+            call.fingerprint, call.logged_input(), value, call.seen, self.number, until, "", call.secrets, rows,
         )  # fmt: skip
 
     def cancel(self) -> None:
@@ -122,10 +140,9 @@ class Attempt:
                 data = await execution.host.transact(self.receipts[0], self._call_body)
             else:
                 data = await self._call_body()
-            entry = self.entry(COMPLETED, data)
-            entry.rows = row_count(call.result) if self.rows is None else self.rows
+            entry = self.entry(COMPLETED, data, rows=row_count(self.result) if self._rows is None else self._rows)
             if len(data) > INLINE_VALUE:
-                entry.value = await execution.host.store(data)
+                entry = msgspec.structs.replace(entry, value=await execution.host.store(data))
         except BaseException as error:
             entry = self._interruption_or_failure(error)
         if not self._body_ended:
@@ -139,21 +156,12 @@ class Attempt:
             self._unwatch()
         if self._transcript:
             self._transcript.flush()
-        step.quick = entry.duration < _QUICK
-        call.attempt = None
         del self.task  # a cycle: memory that is freed at once is used again while it is still in the cache
-        if entry.phase is COMPLETED:
-            execution.settle(call, entry, [DropReceipt(key) for key in self.receipts] if self.receipts else ())
-        else:
-            self._log_failure(entry)
-        del execution.steps.running[self]  # only now: until its entry is written, output may yet be given to it
-        # Otherwise its commit is what moves the run on.
-        if not (call.settled and call.waits_for_commit) or execution.steps.queued:
-            execution.advance_soon()
+        call.attempt_ended(self, entry)
 
     async def _call_body(self, *connection: Any) -> bytes:
         call, step = self.call, self.call.step
-        call.result, self._body_ended = UNDECODED, False
+        self.result, self._body_ended = UNDECODED, False
         body = self.execution.host.body_of(step)
         args, kwargs = call.copy_arguments() if call.mutable and step.retries else call.arguments
         work = functools.partial(body, *connection + args, **kwargs)
@@ -175,7 +183,7 @@ class Attempt:
         except InvalidInput as error:
             raise _Unstorable from error
         # A transaction's result may come from an earlier commit.
-        call.result = UNDECODED if connection else result
+        self.result = UNDECODED if connection else result
         return data
 
     async def _call_in_thread(self, work: Callable[[], Any]) -> Any:
@@ -186,16 +194,6 @@ class Attempt:
             self._in_thread = False
         # A decorator may hide an async function behind a plain one.
         return await value if type(value) is CoroutineType else value
-
-    def _log_failure(self, entry: Entry) -> None:
-        call = self.call
-        if self.lacks and not call.cancelling:
-            call.ask_for(self.lacks, entry)
-        elif entry.final:
-            self.execution.settle(call, entry)
-        else:
-            self.execution.note(call, entry)
-            call.begin()
 
     def _limit_time(self, timeout: float) -> None:
         self._threads_before = frozenset(threading.enumerate())
@@ -240,7 +238,7 @@ class Attempt:
 
     def _left_work(self) -> bool:
         """Whether something that the interrupted body began may still be running."""
-        if self.offspring or self.execution.host.has_subprocesses():
+        if self._offspring or self.execution.host.has_subprocesses():
             return True
         started = set(threading.enumerate()) - self._threads_before if self._timed_out else ()
         return any(not thread.name.startswith(POOL_PREFIX) for thread in started)

@@ -34,8 +34,7 @@ class ChildByName(ChildWait):
         if self.noted:
             self._await_child(self.noted.ref)
         else:
-            self.execution.lookups += 1
-            self.execution.errand(self._start_child())
+            self.execution.look_up(self._start_child())
 
     async def _start_child(self) -> None:
         execution = self.execution
@@ -48,8 +47,6 @@ class ChildByName(ChildWait):
             if not self.settled:
                 self.fail(error, ErrorInfo(error.code, failures.describe(error).message, step=self.key))
             return
-        finally:
-            execution.lookups -= 1
         if self.settled:
             return
         self._start = [StartChild(run, not self._wait)]

@@ -75,7 +75,7 @@ def _start(operation: Operation, call: FlowCall[Any], run_id: str, *, detached: 
 
 
 def _new_run(execution: Execution, call: FlowCall[Any], run_id: str, seed: str) -> NewRun:
-    execution.callees[call.flow.name, call.flow.version] = call.flow
+    execution.add_callee(call.flow)
     return call.new_run(id=run_id, seed=seed)
 
 
@@ -142,6 +142,6 @@ async def continue_as(call: FlowCall[Any]) -> NoReturn:
     """Ends this run and goes on in a new one with an empty log. Signals, state and tags carry over."""
     execution = flow_scope("perdure.continue_as").execution
     run = _new_run(execution, _checked(call, "continue_as"), str(uuid.uuid4()), execution.derive(":continue"))
-    execution.main.continuation = execution.main.continuation or run
+    execution.main.continue_as(run)
     await execution.loop.create_future()  # until the engine cancels the flow
     raise AssertionError

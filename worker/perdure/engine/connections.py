@@ -53,7 +53,7 @@ class Connection(msgspec.Struct, frozen=True):
             secrets.current().learn_token(self.name, token.text)
             return token.text
         if token.outcome == "missing":
-            attempt.lacks = self.name
+            attempt.note_missing(self.name)
             raise StepError(f'The connection "{self.name}" is not there. {token.text}'.strip(), code="NOT_CONNECTED")
         message = f'The connection "{self.name}" could not be refreshed. {token.text}'
         raise StepError(message, code="REFRESH_FAILED", retryable=token.outcome == "unavailable")
@@ -71,7 +71,7 @@ class _Request(Question):
         self.wanted = wanted
         self.needs_no_person = needs_no_person(oauth)
         self._schema = {"connection": wanted.name, "oauth": msgspec.to_builtins(oauth)}
-        self.execution.requests[wanted.name] = self._title, self._schema
+        self.execution.steps.remember_prompt(wanted.name, self._title, self._schema)
 
     def describe(self) -> str:
         return f'the connection "{self.wanted.name}"'
@@ -92,14 +92,10 @@ class _Lookup(Operation):
         self._connection = connection
 
     def begin(self) -> None:
-        self.execution.lookups += 1
-        self.execution.errand(self._look())
+        self.execution.look_up(self._look())
 
     async def _look(self) -> None:
-        try:
-            connected = await self.execution.host.is_connected(self._connection)
-        finally:
-            self.execution.lookups -= 1
+        connected = await self.execution.host.is_connected(self._connection)
         if not self.settled:
             self.settle(Phase.COMPLETED, codec.encode(not connected))
 

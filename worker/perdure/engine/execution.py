@@ -23,8 +23,10 @@ from perdure.engine.step_call import StepQueue
 from perdure.engine.timers import start_timer
 from perdure.engine.waitroom import Waitroom
 from perdure.model import claims
-from perdure.model.entries import STEP, Entry, Kind
-from perdure.model.errors import Damaged, Unavailable
+from perdure.model.effects import AddTag
+from perdure.model.entries import Entry, Kind
+from perdure.model.errors import Damaged, TooLarge, Unavailable
+from perdure.model.limits import MAX_TAGS
 from perdure.model.pointers import is_pointer
 from perdure.model.text import readable
 from perdure.model.typed import Misfit
@@ -41,7 +43,15 @@ _MAX_AHEAD = 1024
 class Execution:
     """Every method is called on the real event loop, `outer`, but `record`, which any thread may call."""
 
-    def __init__(self, flow: Flow[..., Any], run: claims.Assignment, log: list[Entry], host: Host) -> None:
+    def __init__(
+        self,
+        flow: Flow[..., Any],
+        run: claims.Assignment,
+        log: list[Entry],
+        host: Host,
+        *,
+        before_outcome: Callable[[str], None] | None = None,
+    ) -> None:
         # From 30 attributes on, Python finds each of them more slowly.
         self.flow = flow
         self.run = run
@@ -52,13 +62,12 @@ class Execution:
         self.steps = StepQueue(self)
         self.waits = Waitroom(self)
         self.main = MainTask(self)
-        self.tags = set(run.tags)
+        self._tags = set(run.tags)
         self.callees: dict[tuple[str, int], Flow[..., Any]] = {}  # the flows of the runs that it starts
-        self.lookups = 0  # of a child's flow by its name, or of a connection
-        self.requests: dict[str, tuple[str, dict[str, Any]]] = {}  # the title and schema that ask for each connection
+        self._lookups = 0  # of a child's flow by its name, or of a connection
 
         self.delivered = 0  # how many outcomes the flow has been given
-        self.before_outcome: Callable[[str], None] | None = None  # given each key, in the task that awaits it
+        self.before_outcome = before_outcome  # given each key, in the task that awaits it
         self.live = False
         self.closed = False  # the claim has ended, and every primitive is inert
         self.stopping: claims.Ending | None = None  # how it ends at the next step boundary
@@ -95,7 +104,7 @@ class Execution:
 
     def ring(self) -> None:
         """Something was delivered to the run."""
-        self.waits.stale = True
+        self.waits.mark_stale()
         self.advance()
 
     def stop(self, ending: claims.Ending | None) -> None:
@@ -119,29 +128,39 @@ class Execution:
 
     def cancel(self, operation: Operation) -> None:
         if not operation.cancelling and not self.closed:
-            operation.cancelling = True
+            operation.mark_cancelling()
             if self.live:
                 self._changed.append(operation)
 
     def note(self, operation: Operation, entry: Entry, effects: Sequence[Effect] = ()) -> None:
         """Logs that an operation waits or will retry."""
-        operation.noted = entry
+        operation.mark_noted(entry)
         self._barrier = self.host.write(entry, effects)
 
     def settle(self, operation: Operation, entry: Entry, effects: Sequence[Effect] = ()) -> None:
         """Logs an operation's outcome, which the flow gets in its turn."""
-        operation.settled = True
+        operation.mark_settled()
         self._settled.append((self.host.write(entry, effects, urgent=operation.waits_for_commit), operation, entry))
 
     def record(self, entry: Entry | None, effects: Sequence[Effect] = (), *, decisive: bool = False) -> None:
         """Logs what needs no answer: a line, a tag, a mark. No step starts until a decisive one is committed."""
         if not self.live:
-            self.replay.held_back.append((entry, effects))
+            self.replay.hold_back(entry, effects)
         elif not self.closed:
             ticket = self.host.write(entry, effects)
             if decisive:
                 self._barrier = ticket
             self.host.send()
+
+    def tag(self, name: str) -> None:
+        if name not in self._tags:
+            if len(self._tags) >= MAX_TAGS:
+                raise TooLarge(f'The tag "{name}" is past the limit of {MAX_TAGS} tags on a run.')
+            self._tags.add(name)
+            self.record(None, [AddTag(name)])
+
+    def add_callee(self, flow: Flow[..., Any]) -> None:
+        self.callees[flow.name, flow.version] = flow
 
     def caught_up(self) -> bool:
         """Whether all that the flow has acted on is committed. If not, asks for that."""
@@ -160,7 +179,7 @@ class Execution:
         # uvloop rounds to milliseconds, and would fire early.
         return self.outer.call_later(seconds + 0.001, callback, context=Context())
 
-    def errand(self, work: Coroutine[Any, Any, None]) -> None:
+    def errand(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Does the engine's own I/O on the real loop, then advances."""
 
         def done(task: asyncio.Task[None]) -> None:
@@ -172,6 +191,19 @@ class Execution:
         task = asyncio.Task(work, loop=self.outer, context=Context())
         self._errands.add(task)
         task.add_done_callback(done, context=Context())
+        return task
+
+    def look_up(self, work: Coroutine[Any, Any, None]) -> None:
+        """Background work that an operation needs before it can wait or settle. The claim does not end meanwhile."""
+
+        async def counted() -> None:
+            try:
+                await work
+            finally:
+                self._lookups -= 1
+
+        self._lookups += 1
+        self.errand(counted()).add_done_callback(lambda _: work.close())  # in case it was cancelled unstarted
 
     def derive(self, key: str) -> str:
         """A UUID that depends only on the run's seed and the key."""
@@ -216,12 +248,10 @@ class Execution:
             raise replay.unasked(entry, self._open.values(), self.main.describe_outcome())
         replay.check(entry, operation)
         if not entry.final:
-            operation.noted = entry
-        elif self._deliver(operation, entry):
-            self.replay.replayed += entry.kind is STEP
-        else:
+            operation.mark_noted(entry)
+        elif not self._deliver(operation, entry):
             return False
-        self.replay.remaining.popleft()
+        self.replay.advance()
         return True
 
     def _go_live(self) -> None:
@@ -234,7 +264,16 @@ class Execution:
         self.host.went_live(self.replay.replayed)
 
     def _proceed(self) -> None:
-        """Does all that needs no waiting."""
+        """Does all that needs no waiting, in an order that a replay will repeat.
+
+        Each round lets the flow's code run until it is idle, and begins or aborts what it asked for or cancelled. Then
+        it hands the flow one outcome, the oldest that was logged, since a replay hands them over in the log's order.
+        If that one is not yet committed, or its value must be fetched, the loop stops, and `advance` comes back. With
+        no outcome left, the dispatcher may end one wait, which makes another.
+
+        Steps start only after the loop, so a step that the flow cancels in the same round never begins. Last, if no
+        step is running, the claim may end: the flow has returned, the worker is stopping, or it only waits, and parks.
+        """
         changed, settled, steps = self._changed, self._settled, self.steps
         while True:
             if self.loop.ready:
@@ -295,10 +334,7 @@ class Execution:
         except Misfit as error:
             raise Divergence(replay.logged(entry), f"no longer accepts its result: {error}") from None
         del self._open[entry.key]
-        if not self.delivered:
-            self.loop.origin = entry.at
-        if (ended := entry.at + entry.duration) > self.loop.latest:
-            self.loop.latest = ended
+        self.loop.advance_clock(entry.at, entry.at + entry.duration)
         self.delivered += 1
         return True
 
@@ -311,7 +347,7 @@ class Execution:
         if working == self._idle:
             self._idle = not working
             self.host.set_idle(self._idle)
-        if self.steps.running or self.lookups:
+        if self.steps.running or self._lookups:
             return
         if self.main.finished:
             self._blocked = True

@@ -31,7 +31,7 @@ async def group(name: str, body: Callable[[], Awaitable[R]], *, input: Any = Non
     execution, key = outer.execution, outer.key(check_identifier(name, "A step's name"))
     began = execution.replay.groups.get(key) or _note(outer, key, Phase.STARTED, input=_shown(input))
     if salt := _changes(outer, key).get("salt"):
-        execution.replay.salts[key] = salt
+        execution.replay.add_salt(key, salt)
 
     def end(phase: Phase, value: Callable[[], bytes]) -> None:
         if not began.final and not execution.closed:

@@ -100,8 +100,8 @@ class FlowLoop(asyncio.AbstractEventLoop):
         self._timers: dict[int, Callable[[], None]] = {}
         self.tasks: dict[asyncio.Task[Any], None] = {}  # unfinished, in the order they were made
         # The clock runs from the start of the first outcome, so that it begins without a jump, to the latest end.
-        self.origin: Micros = 0
-        self.latest: Micros = 0
+        self._origin: Micros | None = None
+        self._latest: Micros = 0
 
     def run_until_idle(self, close_generator: CloseGenerator) -> None:
         """Raises Spin if the flow's code does not go idle."""
@@ -217,7 +217,14 @@ class FlowLoop(asyncio.AbstractEventLoop):
             cancel()
 
     def time(self) -> float:
-        return (self.latest - self.origin) / 1e6
+        return 0.0 if self._origin is None else (self._latest - self._origin) / 1e6
+
+    def advance_clock(self, began: Micros, ended: Micros) -> None:
+        """The flow is given an outcome with these times."""
+        if self._origin is None:
+            self._origin = began
+        if ended > self._latest:
+            self._latest = ended
 
     get_debug = bool  # False, without a call into Python for every future
 

@@ -44,7 +44,7 @@ class MainTask:
         self._winding_down = False
         self._closing_generators: set[asyncio.Task[Any]] = set()
         self._failures: dict[int, tuple[BaseException | None, Entry]] = {}  # by the exception's id
-        self.continuation: NewRun | None = None
+        self._continuation: NewRun | None = None
         self._task: asyncio.Task[Any] | None = None
 
     async def _call(self, given: Any) -> Any:
@@ -59,7 +59,7 @@ class MainTask:
             self._task = self._loop.start(self._call(given), self._scope, fork_context(self._context))
         if self._loop.ready:
             self._loop.run_until_idle(self._close_generator)
-        if (self._task.done() or self.continuation) and not self._winding_down:
+        if (self._task.done() or self._continuation) and not self._winding_down:
             # As asyncio.run does. Their clean-up may still run steps.
             self._winding_down = True
             self._cancel_tasks(sparing=self._closing_generators)
@@ -98,6 +98,9 @@ class MainTask:
             _never_collect(self)
         return not self._loop.tasks
 
+    def continue_as(self, run: NewRun) -> None:
+        self._continuation = self._continuation or run
+
     def remember_failure(self, error: BaseException | None, entry: Entry) -> None:
         self._failures[id(error)] = error, entry
 
@@ -112,8 +115,8 @@ class MainTask:
         assert self._task
         self.transcript.flush()
         execution.waits.save_state()
-        if self.continuation:
-            return execution.end(claims.Continued(self.continuation))
+        if self._continuation:
+            return execution.end(claims.Continued(self._continuation))
         if (error := self._error()) is not None:
             return self.fail(error)
         try:
@@ -122,7 +125,8 @@ class MainTask:
             return self.fail(unstorable)
         if len(output) <= INLINE_VALUE:
             return execution.end(claims.Completed(output))
-        return execution.errand(self._complete_by_reference(output))
+        execution.errand(self._complete_by_reference(output))
+        return None
 
     async def _complete_by_reference(self, output: bytes) -> None:
         self._execution.end(claims.Completed(await self._execution.host.store(output)))

@@ -72,6 +72,15 @@ class Operation:
             self.seen, secrets=self.secrets, **more,
         )  # fmt: skip
 
+    def mark_noted(self, entry: Entry) -> None:
+        self.noted = entry
+
+    def mark_cancelling(self) -> None:
+        self.cancelling = True
+
+    def mark_settled(self) -> None:
+        self.settled = True
+
     def begin(self) -> None:
         """Sets about it: the log has no outcome for it. `noted` tells how far an earlier claim got."""
         raise NotImplementedError

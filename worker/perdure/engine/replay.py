@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from msgspec.structs import replace
 
 from perdure.model import codec, secrets
-from perdure.model.entries import OVERRIDE, Entry, Kind, Phase, from_offer
+from perdure.model.entries import OVERRIDE, STEP, Entry, Kind, Phase, from_offer
 from perdure.model.jsonio import preview, to_json
 from perdure.model.text import readable
 
@@ -67,6 +67,22 @@ class Replay:
             self.offers[offer.key] = offer
         elif entry.kind is Kind.MARK and entry.key.startswith(OVERRIDE):
             self.overrides.append((entry.key.removeprefix(OVERRIDE), codec.decode(entry.value, reveal=True)))
+
+    def advance(self) -> None:
+        """The flow has been given the next entry."""
+        entry = self.remaining.popleft()
+        self.replayed += entry.kind is STEP and entry.final
+
+    def hold_back(self, entry: Entry | None, effects: Sequence[Effect]) -> None:
+        self.held_back.append((entry, effects))
+
+    def add_salt(self, key: str, salt: str) -> None:
+        self.salts[key] = salt
+
+    def decide_patch(self, key: str) -> bool:
+        """If the log goes on from here without the patch's mark, code without the change wrote it."""
+        self.patches[key] = key in self._marks or not self.remaining
+        return self.patches[key]
 
     def has_outcome(self, key: str) -> bool:
         return key in self._outcomes

@@ -84,11 +84,11 @@ class EventWait(Wait):
         self.topic = event_topic(name)
         self.set_input(dict(match), "An event's match")
         self._match = jsonable(self.input)
-        self._seen = self.execution.waits.events_seen.setdefault((name, self.fingerprint), set())
+        self._kind = name, self.fingerprint  # waits of one kind get each event once
         if step:  # then its key does not say which event
             self.set_input({"event": name, "match": self.input}, "An event's match")
         # Fixed now, so that waits which are open together get the same event, also with a crash between them.
-        self._passed = frozenset(self._seen)
+        self._passed = self.execution.waits.events_taken(self._kind)
 
     def describe(self) -> str:
         return f'the event "{self._name}"' + (f" matching {to_json(preview(self._match))}" if self._match else "")
@@ -101,8 +101,7 @@ class EventWait(Wait):
 
     def begin(self) -> None:
         super().begin()
-        query = EventQuery(self.key, self._name, self._match, sorted(self._passed))
-        self.execution.waits.event_queries[self.key] = query
+        self.execution.waits.add_event_query(EventQuery(self.key, self._name, self._match, self._passed))
 
     def take(self, letter: Letter) -> None:
         self.ref = str(letter.id)
@@ -110,7 +109,7 @@ class EventWait(Wait):
 
     def deliver(self, entry: Entry, data: bytes) -> None:
         if entry.ref:
-            self._seen.add(int(entry.ref))
+            self.execution.waits.note_event(self._kind, int(entry.ref))
         super().deliver(entry, data)
 
 

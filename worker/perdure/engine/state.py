@@ -28,7 +28,7 @@ class StateKeeper:
         self._execution = execution
         flow = execution.flow
         self.handlers = {signal_topic(name): handler for name, handler in flow.handlers.items()}
-        self.watchers: dict[str, StateWait] = {}
+        self._watchers: dict[str, StateWait] = {}
         self._applied: list[Letter] = []  # since it was last stored
         self._consumed: list[int] = []
         assert flow.state is not None
@@ -40,6 +40,12 @@ class StateKeeper:
         except Misfit as error:
             stored = f"the run has the state {to_json(preview(codec.decode(self._stored)))}"
             raise Divergence(stored, f"no longer accepts it as {flow.state.__name__}: {error}") from None
+
+    def watch(self, wait: StateWait) -> None:
+        self._watchers[wait.key] = wait
+
+    def unwatch(self, wait: StateWait) -> None:
+        self._watchers.pop(wait.key, None)
 
     def _load(self) -> Any:
         return self._execution.flow.convert_state(codec.decode(self._stored, reveal=True))
@@ -59,7 +65,7 @@ class StateKeeper:
             self._redo()
         else:
             self._applied.append(letter)
-            for watcher in list(self.watchers.values()):
+            for watcher in list(self._watchers.values()):
                 watcher.check()
 
     def _redo(self) -> None:
@@ -116,7 +122,7 @@ class StateWait(Wait):
     def begin(self) -> None:
         super().begin()
         if self._condition:
-            self._keeper.watchers[self.key] = self
+            self._keeper.watch(self)
             self.check()
 
     def check(self) -> None:
@@ -136,7 +142,7 @@ class StateWait(Wait):
             self.settle(Phase.COMPLETED, self._keeper.save())
 
     def settle(self, *args: Any, **more: Any) -> None:
-        self._keeper.watchers.pop(self.key, None)
+        self._keeper.unwatch(self)
         super().settle(*args, **more)
 
     def decode(self, data: bytes) -> Any:

@@ -23,6 +23,8 @@ R = TypeVar("R")
 # Every step defined in this process, so that a worker can check their annotations when it starts.
 defined_steps: list[Step[..., Any]] = []
 
+_QUICK: units.Micros = 5_000
+
 
 class Step(Generic[P, R]):
     """A function whose result is logged. Outside flow code, calling it just calls the function."""
@@ -101,14 +103,18 @@ class Step(Generic[P, R]):
         """As a method. The instance is no part of the step's input, so it may hold clients and the like."""
         if instance is None:
             return self
-        bound = copy.copy(self)
-        bound.function = self.function.__get__(instance, owner)
-        bound.signature = self._method_signature
-        return bound
+        return copy.copy(self)._bind(instance, owner, self._method_signature)
+
+    def _bind(self, instance: object, owner: type, signature: Signature) -> Step[P, R]:
+        self.function, self.signature = self.function.__get__(instance, owner), signature
+        return self
 
     @functools.cached_property
     def _method_signature(self) -> Signature:
         return Signature(self.function, self.signature.title, skip=1 + self.transactional)
+
+    def _note_duration(self, duration: units.Micros) -> None:
+        self.quick = duration < _QUICK
 
     def delay_after(self, attempt: int, chance: float) -> float:
         """Doubles with each attempt, with up to a quarter more by chance so that runs fall out of step."""

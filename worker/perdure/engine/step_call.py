@@ -13,7 +13,8 @@ from perdure.engine.operation import Operation
 from perdure.engine.scope import Scope, current, flow_scope
 from perdure.engine.step_request import StepRequest, open_request
 from perdure.model import codec, units
-from perdure.model.entries import Entry, Kind, Phase
+from perdure.model.effects import DropReceipt
+from perdure.model.entries import COMPLETED, Entry, Kind, Phase
 
 if TYPE_CHECKING:
     from perdure.engine.execution import Execution
@@ -43,7 +44,7 @@ class StepCall(Operation):
         self.step = step
         self.waits_for_commit = not step.pure
         self.context = copy_context()
-        self.attempt: Attempt | None = None  # the one that is running
+        self._attempt: Attempt | None = None  # the one that is running
         self.arguments = args, kwargs
         self.mutable = False
         self.set_input(step.signature.bind(args, kwargs), step.signature.input_title)
@@ -71,27 +72,46 @@ class StepCall(Operation):
 
     def begin(self) -> None:
         if self.noted is None or self.noted.phase is Phase.STARTED:
-            self.execution.steps.queued.append(self)
+            self.execution.steps.enqueue(self)
         elif self.noted.phase is Phase.RETRYING:
             self.until = self.noted.until
             self.execution.waits.add_alarm(self)
         else:
             self.execution.waits.add(StepRequest(self, self.noted))
 
-    def ask_for(self, connection: str, failure: Entry) -> None:
-        """Waits for a connection in place of failing, and so uses up no retry."""
-        self.execution.note(self, *open_request(self, connection, failure))
-        self.begin()
+    def start_attempt(self) -> Attempt:
+        self._attempt = Attempt(self)
+        return self._attempt
+
+    def attempt_ended(self, attempt: Attempt, entry: Entry) -> None:
+        execution, self._attempt = self.execution, None
+        self.step._note_duration(entry.duration)
+        if entry.phase is COMPLETED:
+            self.result = attempt.result
+            execution.settle(self, entry, [DropReceipt(key) for key in attempt.receipts] if attempt.receipts else ())
+        elif attempt.missing and not self.cancelling:
+            # It waits for the connection in place of failing, and so uses up no retry.
+            execution.note(self, *open_request(self, attempt.missing, entry))
+            self.begin()
+        elif entry.final:
+            execution.settle(self, entry)
+        else:
+            execution.note(self, entry)
+            self.begin()
+        execution.steps.remove(attempt)  # only now: until its entry is written, output may yet be given to it
+        # Otherwise its commit is what moves the run on.
+        if not (self.settled and self.waits_for_commit) or execution.steps.queued:
+            execution.advance_soon()
 
     def expire(self) -> None:
-        self.execution.steps.queued.append(self)
+        self.execution.steps.enqueue(self)
 
     def describe(self) -> str:
         return f'attempt {self.next_attempt} of step "{self.key}"'
 
     def abort(self) -> None:
-        if self.attempt:
-            self.attempt.cancel()
+        if self._attempt:
+            self._attempt.cancel()
         elif self.noted and self.noted.phase is Phase.WAITING:
             self.settle(Phase.CANCELLED, effects=StepRequest(self, self.noted).close(), attempt=self.next_attempt)
         else:
@@ -110,6 +130,17 @@ class StepQueue:
         self._timer: asyncio.TimerHandle | None = None
         self.queued: deque[StepCall] = deque()
         self.running: dict[Attempt, None] = {}
+        self.prompts: dict[str, tuple[str, dict[str, Any]]] = {}  # the title and schema that ask for each connection
+
+    def enqueue(self, call: StepCall) -> None:
+        self.queued.append(call)
+
+    def remove(self, attempt: Attempt) -> None:
+        del self.running[attempt]
+
+    def remember_prompt(self, connection: str, title: str, schema: dict[str, Any]) -> None:
+        """A step that finds the connection gone asks for it as the flow did."""
+        self.prompts[connection] = title, schema
 
     def start_next(self) -> None:
         execution, queued, running, unmarked = self._execution, self.queued, self.running, []
@@ -120,7 +151,7 @@ class StepQueue:
                     break
                 if not execution.host.may_start():
                     break
-                attempt = call.attempt = Attempt(call)
+                attempt = call.start_attempt()
                 running[attempt] = None
                 if not call.step.quick:
                     unmarked.append(attempt)
@@ -137,8 +168,7 @@ class StepQueue:
     def mark(self, attempts: list[Attempt]) -> None:
         """Logs that they have started."""
         for attempt in attempts:
-            attempt.marked = True
-            self._execution.host.write(attempt.entry(Phase.STARTED))
+            attempt.log_start()
         self._execution.host.send()
 
     def close(self) -> None:

@@ -26,7 +26,9 @@ def default_title(connection: str) -> str:
 def open_request(call: StepCall, connection: str, failure: Entry) -> tuple[Entry, Sequence[Effect]]:
     """What is logged in place of the attempt's failure."""
     link, value = new_link(), failures.encode_error(ErrorInfo("NOT_CONNECTED", connection))
-    title, schema = call.execution.requests.get(connection, (default_title(connection), {"connection": connection}))
+    title, schema = call.execution.steps.prompts.get(
+        connection, (default_title(connection), {"connection": connection})
+    )
     entry = replace(failure, phase=Phase.WAITING, value=value, until=0, ref=link)
     return entry, [OpenWait(call.key, "connection", answer_topic(link), None, title, link, schema)]
 

@@ -25,6 +25,12 @@ class Timer(Wait):
         self.settle(Phase.COMPLETED)
 
 
+class _TimerUntil(Timer):
+    def __init__(self, scope: Scope, name: str, until: units.Micros) -> None:
+        super().__init__(scope, name, None)
+        self.until = until
+
+
 class LoopTimer(Timer):
     """Nothing awaits it: it calls back, as `loop.call_later` promises."""
 
@@ -65,6 +71,4 @@ def timer_for(duration: units.Duration, name: str) -> Timer:
 def timer_until(moment: datetime, name: str) -> Timer:
     if not isinstance(moment, datetime) or moment.utcoffset() is None:
         raise InvalidInput(f"sleep_until needs a datetime with a time zone, got {moment!r}.")
-    timer = Timer(flow_scope("perdure.sleep_until"), name, None)
-    timer.until = max(1, units.to_instant(moment))
-    return timer
+    return _TimerUntil(flow_scope("perdure.sleep_until"), name, max(1, units.to_instant(moment)))

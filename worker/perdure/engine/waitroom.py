@@ -53,11 +53,11 @@ class Waitroom:
         self._passed_over: set[str] = set()
         self._horizon: units.Micros = 0  # nothing sent before this is still unread
         self._counter = 0
-        self.stale = False
+        self._stale = False
         self._reading = False
         self.state: StateKeeper | None = None
-        self.event_queries: dict[str, EventQuery] = {}
-        self.events_seen: dict[tuple[str, bytes], set[int]] = {}
+        self._event_queries: dict[str, EventQuery] = {}
+        self._events_taken: dict[tuple[str, bytes], set[int]] = {}
 
     @property
     def any(self) -> bool:
@@ -67,7 +67,7 @@ class Waitroom:
         """Replay is over."""
         if self._execution.flow.state is not None:
             self.state = StateKeeper(self._execution)
-            self.stale = True
+            self._stale = True
 
     def close(self) -> None:
         if self._timer:
@@ -90,18 +90,37 @@ class Waitroom:
         if wait.topic:
             self._listeners.setdefault(wait.topic, {})[wait.key] = wait
             # No read has asked for its topic yet.
-            self.stale, self._horizon = True, 0
+            self._stale, self._horizon = True, 0
 
     def remove(self, wait: Listener) -> None:
         self.remove_alarm(wait)
-        self.event_queries.pop(wait.key, None)
+        self._event_queries.pop(wait.key, None)
         if wait.topic in self._listeners:
             self._listeners[wait.topic].pop(wait.key, None)
             if not self._listeners[wait.topic]:
                 del self._listeners[wait.topic]
 
+    def mark_stale(self) -> None:
+        """The inbox may hold something new."""
+        self._stale = True
+
+    def add_event_query(self, query: EventQuery) -> None:
+        self._event_queries[query.key] = query
+
+    def note_event(self, kind: tuple[str, bytes], event_id: int) -> None:
+        self._events_taken.setdefault(kind, set()).add(event_id)
+
+    def events_taken(self, kind: tuple[str, bytes]) -> list[int]:
+        return sorted(self._events_taken.get(kind, ()))
+
     def poll(self) -> bool:
-        """Ends at most one wait, since the flow may then cancel the others. False if nothing can happen yet."""
+        """Ends at most one wait, since the flow may then cancel the others. False if nothing can happen yet.
+
+        Two things end a wait: a message that has been read from the inbox, and a deadline that has passed. The earlier
+        of them goes first. A deadline can only be known to be earlier once the inbox has been read past it, and
+        `_horizon` is the time up to which it has. So a deadline that is due beyond the horizon starts a read, as does
+        word of a new message, and the deadline waits for that. With nothing due, a timer is set for the next one.
+        """
         if self._reading or not (self._sleepers or self.state):
             return False
         first = self._first_deadline()
@@ -115,7 +134,7 @@ class Waitroom:
             sleeper.expire()
         else:
             self.save_state()
-            if listening and (self.stale or due is not None) and not self._execution.main.finished:
+            if listening and (self._stale or due is not None) and not self._execution.main.finished:
                 self._start_reading()
             else:
                 self._set_timer(first)
@@ -154,18 +173,18 @@ class Waitroom:
             self._passed_over.add(letter.topic)
         elif letter.key or letter.topic not in self._passed_over:
             wait.take(letter)
-            self.stale = self.stale or letter.topic in self._listeners
+            self._stale = self._stale or letter.topic in self._listeners
 
     def _start_reading(self) -> None:
         self._letters.clear()
-        self.stale = True
+        self._stale = True
         # What was consumed must be gone from the inbox, and what was opened must be there for senders to find.
         if self._execution.caught_up():
-            self._reading, self.stale = True, False
+            self._reading, self._stale = True, False
             self._execution.errand(self._read())
 
     async def _read(self) -> None:
-        wanted = Wanted({}, [], list(self.event_queries.values()))
+        wanted = Wanted({}, [], list(self._event_queries.values()))
         for topic, waits in self._listeners.items():
             kind, _, name = topic.partition(":")
             if kind == "child":
@@ -178,7 +197,7 @@ class Waitroom:
         self._letters.extend(mail.letters)
         self._passed_over.clear()
         self._counter, self._reading = mail.counter, False
-        self.stale = self.stale or len(mail.letters) >= MAIL_PAGE
+        self._stale = self._stale or len(mail.letters) >= MAIL_PAGE
 
     def ends_soon(self) -> bool:
         first, host = self._first_deadline(), self._execution.host
@@ -186,7 +205,7 @@ class Waitroom:
 
     @property
     def unread(self) -> bool:
-        return self._reading or (self.stale and bool(self._listeners or self.state))
+        return self._reading or (self._stale and bool(self._listeners or self.state))
 
     def park(self) -> claims.Parked:
         shown = [sleeper.describe() + _deadline(sleeper) for sleeper in itertools.islice(self._sleepers.values(), 3)]

@@ -19,7 +19,7 @@ import uvloop
 
 from perdure import integrations
 from perdure.engine.attempt import POOL_PREFIX, Attempt
-from perdure.engine.hooks import enter_lifespans
+from perdure.engine.hooks import enter_lifespans, lifespans
 from perdure.engine.scope import current
 from perdure.executor import processes, protocol
 from perdure.executor.app import App, explain
@@ -45,10 +45,8 @@ def _peak_memory() -> int:
 
 
 def _track(work: F) -> F:
-    """Notes what a step's body sets going, so that a timeout can tell whether cancelling ended all of it."""
     if isinstance(attempt := current.get(), Attempt):
-        attempt.offspring.add(work)
-        work.add_done_callback(attempt.offspring.discard)
+        attempt.track(work)
     return work
 
 
@@ -108,7 +106,7 @@ class Executor:
             self._memory_mark = 0.8 * limit if limit else _peak_memory() + _GROWTH
             # The reader keeps this task's context variables, and each run starts from a copy of them.
             asyncio.get_running_loop().add_reader(self._connection.fileno(), self._read)
-            self.send(protocol.Ready())
+            self.send(protocol.Ready(bool(lifespans)))
             await self._exit.wait()
 
     def _fail(self, problem: str) -> NoReturn:

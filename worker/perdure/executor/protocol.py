@@ -148,6 +148,8 @@ class Imported(_Message):
 class Ready(_Message):
     """It has entered the lifespans. If not, it sends `NotLoaded`."""
 
+    has_lifespans: bool
+
 
 class Measured(_Message):
     """The app's own Prometheus metrics, as this process has them now."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import msgspec
 
+from perdure.model import table_operations
 from perdure.model.errors import Refused
 
 Row = dict[str, Any]
@@ -79,39 +80,27 @@ class Table:
     def __hash__(self) -> int:
         return hash(self._file)
 
-    # The codec must be able to make a Table, so the class lives here and its work in `data`.
-
     @staticmethod
     async def from_rows(rows: Iterable[Mapping[str, Any]], *, name: str = "from_rows") -> Table:
         """A table of these rows. In flow code this is a step."""
-        from perdure.data.rows import from_rows
-
-        return await from_rows(rows, name)
+        return await table_operations.load().from_rows(rows, name)
 
     @staticmethod
     async def from_arrow(data: Any) -> Table:
         """A table of anything that offers an Arrow stream, such as a PyArrow table. Not for flow code."""
-        from perdure.data.rows import from_arrow
-
-        return await from_arrow(data)
+        return await table_operations.load().from_arrow(data)
 
     async def to_rows(self, *, name: str = "to_rows") -> list[Row]:
         """All of its rows, in memory. In flow code this is a step."""
-        from perdure.data.rows import page
-
-        return await page(self, 0, self._rows, name)
+        return await table_operations.load().page(self, 0, self._rows, name)
 
     async def to_arrow(self) -> Any:
         """All of it as a PyArrow table. Not for flow code."""
-        from perdure.data.rows import to_arrow
-
-        return await to_arrow(self)
+        return await table_operations.load().to_arrow(self)
 
     def batches(self, size: int = 1000) -> AsyncIterator[list[Row]]:
         """Its rows in order, `size` at a time. In flow code each batch is a step."""
-        from perdure.data.rows import batches
-
-        return batches(self, size)
+        return table_operations.load().batches(self, size)
 
     async def iterate(self) -> AsyncIterator[Row]:
         """Its rows in order, fetched in batches."""

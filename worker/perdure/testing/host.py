@@ -231,7 +231,7 @@ class MemoryHost:
 
     async def find_flow(self, name: str, version: int | None) -> FlowSpec:
         flow = self.world.find_flow(name, version)
-        self.execution.callees[flow.name, flow.version] = flow
+        self.execution.add_callee(flow)
         return flow.spec
 
     async def is_connected(self, connection: str) -> bool:

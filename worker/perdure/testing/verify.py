@@ -141,8 +141,7 @@ class _ReadOnlyHost:
         self._fetch = fetch
         self._before_step = before_step
         self.over: asyncio.Future[claims.Ending | None] = asyncio.get_running_loop().create_future()
-        self.execution = Execution(flow, run, log, self)
-        self.execution.before_outcome = self._before_outcome
+        self.execution = Execution(flow, run, log, self, before_outcome=self._before_outcome)
 
     def _before_outcome(self, key: str) -> None:
         if self._before_step and not self.over.done():

@@ -152,7 +152,7 @@ class World:
         if run.status.finished and run in self._hosts:
             self._hosts.pop(run).die()
         elif host := self._hosts.get(run):
-            host.execution.waits.stale = True
+            host.execution.waits.mark_stale()
             host.execution.advance_soon()
 
     # Going on

@@ -111,7 +111,7 @@ class _Receipt(NamedTuple):
 
     async def prepare(self, connection: Any) -> None:
         if self.own:
-            self.attempt.receipts += (self.key,)
+            self.attempt.add_receipt(self.key)
         elif not await connection.fetchval(named("has_receipts")):
             await connection.execute(named("create_receipts"))
 
