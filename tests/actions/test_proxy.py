@@ -23,7 +23,8 @@ PASSWORD = "p@ss:word"
 
 
 class Proxy:
-    """It asks for a password, and connects only to loopback, whatever name it is given."""
+    """It asks for a password, and connects only to loopback, whatever name it is given. It reads one request
+    on each connection, as tinyproxy does."""
 
     def __init__(self):
         self.heads = []
@@ -44,16 +45,15 @@ class Proxy:
             if method == "CONNECT":
                 writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
             else:
-                onward.write(head.removesuffix("\r\n").encode() + b"Connection: close\r\n\r\n")
-            await asyncio.gather(relay(reader, onward), relay(answers, writer, close=method != "CONNECT"))
+                onward.write(head.encode())
+            await asyncio.gather(relay(reader, onward), relay(answers, writer))
         return None
 
 
-async def relay(reader, writer, close=False):
+async def relay(reader, writer):
     with closing(writer), suppress(ConnectionError):
         while data := await reader.read(65536):
-            writer.write(data.replace(b"\r\n", b"\r\nConnection: close\r\n", 1) if close else data)
-            close = False
+            writer.write(data)
 
 
 @pytest.fixture

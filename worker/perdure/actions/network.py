@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from perdure.actions.proxy import PROXY, configured_proxy
 from perdure.model.errors import InvalidInput, TooLarge
@@ -93,7 +93,9 @@ def open_session(deny: str | Iterable[str] | None = None) -> aiohttp.ClientSessi
             _to_proxy.reset(before)
 
     # Servers close idle connections after 2 s or more, and a POST that crosses the closing cannot be sent again.
-    connector = aiohttp.TCPConnector(socket_factory=open_socket, limit=0, keepalive_timeout=1)
+    # Some proxies close after each response without saying so, which is why none is kept where there is a proxy.
+    reuse: dict[str, Any] = {"force_close": True} if proxy else {"keepalive_timeout": 1}
+    connector = aiohttp.TCPConnector(socket_factory=open_socket, limit=0, **reuse)
     middlewares = [through_proxy] if proxy else []
     return aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar(), middlewares=middlewares)
 
