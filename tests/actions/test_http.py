@@ -12,7 +12,7 @@ import pytest
 import perdure
 from perdure import Secret, StepError, flow, step
 from perdure.actions import http
-from perdure.actions.http_request import prepare
+from perdure.actions.http_client.request import prepare
 from tests.actions.flows import calling, keys
 from tests.support.web import HANG_UP, HOLD, Answer, redirect
 

@@ -54,7 +54,7 @@ class TriggerCluster(Cluster):
 
         return await until(look, lambda: f"the trigger of {flow}: {found}")
 
-    async def two_more_turns(self, flow):
+    async def two_more_firings(self, flow):
         """The second began after this was called, so it saw all that was there by then."""
         for _ in range(2):
             last = (await self.trigger(flow)).last_success_at

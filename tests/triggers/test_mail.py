@@ -68,7 +68,7 @@ async def test_a_mail_that_starts_no_run_is_never_accepted(cluster):
 async def test_each_mail_in_a_mailbox_fires_once_also_after_its_uids_change(cluster, imap):
     async def subjects(count):
         await cluster.outputs("inbox", count)
-        await cluster.two_more_turns("inbox")
+        await cluster.two_more_firings("inbox")
         return await cluster.outputs("inbox")
 
     history = [mail(f"Read long ago {n}") for n in range(120)]
@@ -126,7 +126,7 @@ async def test_a_mailbox_of_170_000_mails_is_watched_without_reading_them(cluste
         fresh.add("Meanwhile")
         fresh.mails, fresh.validity = {uid + 500_000: one for uid, one in fresh.mails.items()}, 2
         await cluster.outputs("fresh", 2)
-        await cluster.two_more_turns("fresh")
+        await cluster.two_more_firings("fresh")
         assert await cluster.outputs("fresh") == ["New", "Meanwhile"]
         assert fresh.fetched == {170_001, 670_001, 670_002}
 
@@ -162,7 +162,7 @@ async def test_a_mailbox_and_a_poll_sign_in_with_a_connection_whose_token_is_rep
         assert (await cluster.outputs("inbox", 1), await cluster.outputs("listed", 1)) == (["First"], [[1]])
 
         web.on("/list", [1])  # so that only the mailbox can notice the revocation
-        await cluster.two_more_turns("listed")
+        await cluster.two_more_firings("listed")
         provider.revoke()
         server.add("Second")
         assert await cluster.outputs("inbox", 2) == ["First", "Second"]

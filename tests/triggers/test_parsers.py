@@ -19,7 +19,7 @@ from perdure.model.triggers import parse_trigger, stored_triggers, trigger_probl
 from perdure.triggers import Email, Feed, Poll, Schedule, Webhook
 from perdure.triggers.bodies import read_body
 from perdure.triggers.feeds import read_feed
-from perdure.triggers.turn import mark
+from perdure.triggers.firing import mark
 from tests.triggers.samples import entry, rss
 from tests.triggers.test_ticks import seeded
 from tests.triggers.test_webhooks import BODIES

@@ -28,7 +28,7 @@ def noted(effects, name):
 async def test_each_item_of_an_untidy_feed_fires_once_across_replicas_and_restarts(cluster, web):
     async def titles(runs):
         await cluster.outputs("news", runs)
-        await cluster.two_more_turns("news")
+        await cluster.two_more_firings("news")
         return [[item["title"] for item in items] for items in await cluster.outputs("news")]
 
     entries = [entry("b", day=2), entry("c", day=3), entry("a", day=1), entry("b", day=2), entry("d", day=4, guid=None)]
@@ -45,7 +45,7 @@ async def test_each_item_of_an_untidy_feed_fires_once_across_replicas_and_restar
         "/feed", lambda asked: Answer(b"", 304) if asked.headers["If-None-Match"] else Answer(rss(), 200, {"ETag": "1"})
     )
     await until(lambda: web.requests[-1].headers["If-None-Match"])
-    await cluster.two_more_turns("news")
+    await cluster.two_more_firings("news")
     web.on("/feed", rss(*entries, entry("e", day=6)))
     assert (await titles(3))[2:] == [["e"]]
 
@@ -66,7 +66,7 @@ async def test_a_polled_batch_is_one_run_and_the_cursor_moves_only_with_it(clust
     await cluster.trigger("fragile", failing("Paused (safety)"))
     await cluster.client.clear("fragile")
     await cluster.outputs("fragile", 3)
-    await cluster.two_more_turns("fragile")
+    await cluster.two_more_firings("fragile")
     assert await cluster.outputs("fragile") == [[{"n": n + 1} for n in range(at, at + 50)] for at in (0, 50, 100)]
     assert await cluster.outputs("fresh", 1) == [["new"]]
     assert await cluster.outputs("counted", 3) == [["same", "same", page] for page in range(3)]
@@ -113,7 +113,7 @@ async def test_a_poll_function_that_hangs_dies_or_raises_harms_nothing(cluster, 
     await cluster.trigger("unruly", failing("ValueError: bad key [secret:POLL_SECRET]"))
     effects.open("behave")
     await cluster.outputs("unruly", 1)
-    await cluster.two_more_turns("unruly")
+    await cluster.two_more_firings("unruly")
     assert await cluster.outputs("unruly") == [[{"id": 1}]]
     assert worker.events("the key is [secret:POLL_SECRET]") and SECRET not in worker.output
 

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from perdure.actions.agent_action import agent
-    from perdure.actions.http_action import http
+    from perdure.actions.http_client.action import http
     from perdure.actions.simple import approval, connection, delay, fail, flow, form, tag, value, wait_for_event
 
 # Names are imported on first use. No module has an action's name, since importing it would hide the action.
-_HOMES = {"agent": "agent_action", "http": "http_action"}
+_HOMES = {"agent": "agent_action", "http": "http_client.action"}
 
 __all__ = ["agent", "approval", "connection", "delay", "fail", "flow", "form", "http", "tag", "value", "wait_for_event"]
 

@@ -62,7 +62,7 @@ class Toolbox:
         for tool in map(Tool, steps):
             if self.tools.setdefault(tool.step.name, tool) is not tool:
                 raise InvalidInput(f'Two tools are named "{tool.step.name}".')
-        # A slip here would let a tool run unasked.
+        # A misspelt name would let the tool run without approval.
         for name in approve:
             if name not in self.tools:
                 raise InvalidInput(f"approve names {name!r}, which is not a tool.{did_you_mean(str(name), self.tools)}")

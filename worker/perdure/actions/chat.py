@@ -12,8 +12,8 @@ from urllib.parse import urlsplit
 import msgspec
 
 from perdure.actions.chat_stream import read_stream
-from perdure.actions.http_exchange import read_whole, send_and_read
-from perdure.actions.http_request import Arguments
+from perdure.actions.http_client.exchange import read_whole, send_and_read
+from perdure.actions.http_client.request import Arguments
 from perdure.engine.ambient import spend
 from perdure.engine.connections import Connection
 from perdure.engine.lines import log

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from perdure.actions.http_exchange import read_whole
-from perdure.actions.http_response import Response, to_value
+from perdure.actions.http_client.exchange import read_whole
+from perdure.actions.http_client.response import Response, to_value
 from perdure.actions.network import capped
 from perdure.model.errors import StepError
 

@@ -1,5 +1,8 @@
-"""The HTTP proxy that the operator names. The usual variables, such as HTTPS_PROXY, are ignored on purpose:
-a proxy weakens the check of denied addresses, so one must never be picked up by accident."""
+"""The HTTP proxy that the operator names.
+
+The usual variables, such as HTTPS_PROXY, are ignored on purpose. A proxy weakens the check of denied addresses, so
+one must never be picked up by accident.
+"""
 
 from __future__ import annotations
 

@@ -6,9 +6,9 @@ import json
 from collections.abc import Mapping
 from typing import Any, cast
 
-from perdure.actions.anywhere import grouped
-from perdure.actions.http_pages import Paging, fetch_page, pages
-from perdure.actions.http_request import Arguments
+from perdure.actions.call_context import grouped
+from perdure.actions.http_client.pages import Paging, fetch_page, pages
+from perdure.actions.http_client.request import Arguments
 from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, literal
 from perdure.data.files.objects import read_objects

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import unquote
 
-from perdure.actions.anywhere import current_attempt
+from perdure.actions.call_context import current_attempt
 from perdure.model.errors import Damaged, InvalidInput, StepError
 from perdure.store.disk import fsync
 

@@ -8,7 +8,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from perdure.actions.anywhere import in_flow
+from perdure.actions.call_context import in_flow
 from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, quoted
 from perdure.data.steps import data_step, work

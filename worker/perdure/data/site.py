@@ -10,7 +10,7 @@ from contextlib import AbstractAsyncContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
-from perdure.actions.anywhere import current_attempt
+from perdure.actions.call_context import current_attempt
 from perdure.model.errors import InvalidInput, Refused
 from perdure.model.limits import MIB
 from perdure.model.tables import Budget, TableFile

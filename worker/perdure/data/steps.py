@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine
 from importlib.util import find_spec
 from typing import Any, ParamSpec, TypeVar
 
-from perdure.actions.anywhere import current_attempt
+from perdure.actions.call_context import current_attempt
 from perdure.engine.step import Step
 from perdure.model.errors import AppError, InvalidInput, Refused, StepError
 

@@ -14,11 +14,11 @@ import feedparser
 from perdure.actions import charsets
 from perdure.model import files
 from perdure.model.errors import InvalidInput
-from perdure.triggers.turn import Item, Mark, mark
+from perdure.triggers.firing import Item, Mark, mark
 
 
 def read_feed(data: bytes, url: str, content_type: str = "") -> list[Item]:
-    """Oldest first."""
+    """The feed's items, oldest first. Raises InvalidInput if it is no feed."""
     feed = _parse(_text(data, content_type))
     if not feed.get("version") and not feed.entries:
         raise InvalidInput(f"The answer is not an RSS or Atom feed; it begins {data[:40]!r}.")
@@ -78,18 +78,23 @@ def _item(entry: Any, url: str) -> dict[str, Any]:
 
 
 def _name(item: dict[str, Any]) -> Mark:
-    """What ought to be the item's alone."""
+    """The guid, or else the link and title. It should be unique, but careless feeds give several items the same."""
     if item["id"]:
         return mark("guid", item["id"])
     return mark("no guid", item["link"], item["title"], "" if item["link"] and item["title"] else item["summary"])
 
 
 def _exact(item: dict[str, Any]) -> Mark:
+    """Tells apart the items that share a name."""
     more = () if item["id"] else (item["summary"], str(item["published"]))
     return mark(_name(item), item["link"], item["title"], *more)
 
 
 def _marked(item: dict[str, Any], *, shared: bool) -> Item:
-    """An edit changes an item's title or its link. A guid with both changed was used again, for another item."""
+    """An item has fired if its name was seen with its link or with its title, since an edit changes one of them.
+
+    If both differ, the guid was used again for another item. Where several items of one feed have the same name
+    (`shared`), only an exact match counts.
+    """
     alike = [mark(_name(item), "link", item["link"]), mark(_name(item), "title", item["title"])]
     return Item(item, [_exact(item)] if shared else alike, [_exact(item), *alike])

@@ -19,10 +19,10 @@ from perdure.model.effects import NewRun
 from perdure.model.errors import InvalidInput, TooLarge, Unavailable
 from perdure.model.limits import format_size
 from perdure.model.triggers import Email
+from perdure.triggers.firing import Firing, Outcome
 from perdure.triggers.imap_client import MOST_PER_SEARCH, Listed, Mailbox, Status
 from perdure.triggers.mails import MAX_MAIL, read_mail
 from perdure.triggers.payloads import Payload, explain, new_run
-from perdure.triggers.turn import Outcome, Turn
 
 log = structlog.get_logger()
 
@@ -66,13 +66,13 @@ def _resume(stored: list[int] | None, status: Status, now: datetime, *, backfill
     return cursor if backfill else cursor._replace(uid=max(cursor.uid, cursor.backlog))
 
 
-async def poll_mailbox(turn: Turn, email: Email) -> Outcome:
+async def poll_mailbox(firing: Firing, email: Email) -> Outcome:
     timeout = units.seconds(email.timeout)
     mailbox = Mailbox(str(email.imap), timeout, oauth=email.connection is not None)
     try:
         async with asyncio.timeout(timeout):
             # It stops taking mail halfway to the timeout, so that a slow server still gets somewhere.
-            return await _poll(turn, email, mailbox, asyncio.get_running_loop().time() + timeout / 2)
+            return await _poll(firing, email, mailbox, asyncio.get_running_loop().time() + timeout / 2)
     except TimeoutError:
         raise Unavailable(f"The mail server did not answer within {timeout:g} s.") from None
     except (OSError, IMAPClientError) as error:
@@ -81,9 +81,9 @@ async def poll_mailbox(turn: Turn, email: Email) -> Outcome:
         mailbox.close()
 
 
-async def _poll(turn: Turn, email: Email, mailbox: Mailbox, enough: float) -> Outcome:
-    status = await turn.signed_in(email, lambda given: asyncio.to_thread(mailbox.open, given), refusal=LoginError)
-    cursor = _resume(turn.cursor, status, turn.now, backfill=email.backfill)
+async def _poll(firing: Firing, email: Email, mailbox: Mailbox, enough: float) -> Outcome:
+    status = await firing.signed_in(email, lambda given: asyncio.to_thread(mailbox.open, given), refusal=LoginError)
+    cursor = _resume(firing.cursor, status, firing.now, backfill=email.backfill)
     done = cursor.uid
     uids: list[int] = []
     while not uids and done < status.newest:
@@ -94,17 +94,17 @@ async def _poll(turn: Turn, email: Email, mailbox: Mailbox, enough: float) -> Ou
             break
 
     listed = await asyncio.to_thread(mailbox.describe, uids[:_PAGE]) if uids else []
-    known = await turn.known(mail.mark for mail in listed if mail.uid <= cursor.rescan) if listed else set()
-    outcome = Outcome(None, turn.now)
+    known = await firing.known(mail.mark for mail in listed if mail.uid <= cursor.rescan) if listed else set()
+    outcome = Outcome(None, firing.now)
     for mail in listed:
         outcome.marks.append(mail.mark)
         if cursor.is_old(mail) or (mail.uid <= cursor.rescan and mail.mark in known):
             continue
         try:
-            outcome.runs += await asyncio.to_thread(_runs, turn, mailbox, mail)
+            outcome.runs += await asyncio.to_thread(_runs, firing, mailbox, mail)
         except _PassedOver as error:
             outcome.error = f"The mail with UID {mail.uid} started no run: {error}"
-            log.warning("mail passed over", flow=turn.flow.name, error=outcome.error)
+            log.warning("mail passed over", flow=firing.flow.name, error=outcome.error)
         if sum(len(run.input) for run in outcome.runs) > MAX_MAIL or asyncio.get_running_loop().time() > enough:
             done = mail.uid
             break
@@ -115,10 +115,10 @@ async def _poll(turn: Turn, email: Email, mailbox: Mailbox, enough: float) -> Ou
 
 
 class _PassedOver(Exception):
-    """This mail will never start a run, and must not hold up the rest."""
+    """This mail can never start a run, so it is skipped and does not block the rest."""
 
 
-def _runs(turn: Turn, mailbox: Mailbox, mail: Listed) -> list[NewRun]:
+def _runs(firing: Firing, mailbox: Mailbox, mail: Listed) -> list[NewRun]:
     raw = mailbox.download(mail.uid) if mail.size <= MAX_MAIL else b""
     if raw is None:
         return []
@@ -129,9 +129,9 @@ def _runs(turn: Turn, mailbox: Mailbox, mail: Listed) -> list[NewRun]:
     except TooLarge as error:
         raise _PassedOver(str(error)) from None
     try:
-        return [new_run(turn.flow, payload)]
+        return [new_run(firing.flow, payload)]
     except InvalidInput as error:
-        # A flow that asks for what no mail has would pass over them all: that is the trigger's failure.
-        if set(turn.flow.input_schema["required"]) - {*payload, "trigger"}:
+        # If the flow requires a field that no mail has, every mail would be skipped. Fail, and keep the cursor.
+        if set(firing.flow.input_schema["required"]) - {*payload, "trigger"}:
             raise
         raise _PassedOver(explain(error)) from None

@@ -13,8 +13,8 @@ from urllib.parse import unquote, urlsplit
 from imapclient import IMAPClient
 
 from perdure.model.errors import Refused
+from perdure.triggers.firing import Mark, mark
 from perdure.triggers.mails import MAX_MAIL
-from perdure.triggers.turn import Mark, mark
 
 # A search is answered on one line, and imaplib refuses one of more than a million bytes.
 MOST_PER_SEARCH = 50_000

@@ -1,4 +1,4 @@
-"""From what a trigger brings to a run's input, and the credentials that triggers use."""
+"""From a trigger's payload to a run's input, and the credentials that triggers use."""
 
 from __future__ import annotations
 
@@ -30,12 +30,12 @@ def new_run(flow: FlowSpec, payload: Payload, key: str | None = None) -> NewRun:
 
 
 async def use_secrets_of(database: Database, workspace: str) -> None:
-    """For the rest of this task, which must serve no other workspace."""
+    """Makes the workspace's secrets readable for the rest of this task, which must not serve another workspace."""
     use_in_this_task(await load_secrets(database, workspace, Keys()))
 
 
 def credential(name: str | None) -> str:
-    """From then on it is censored, in logs and in the input of runs."""
+    """The value of a trigger's secret. From then on it is censored in logs and in the input of runs."""
     # One that was read from a file often ends in a newline, and an empty one would let anybody in.
     if value := Secret(name or "").reveal().strip():
         return value

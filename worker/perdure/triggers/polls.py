@@ -1,4 +1,4 @@
-"""The turns of polls and feeds: fetch, keep what is new, and make one run of it."""
+"""Firing polls and feeds: fetch, keep what is new, and make one run of it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 
 import aiohttp
 
-from perdure.actions.http_pages import at_path
+from perdure.actions.http_client.pages import at_path
 from perdure.actions.network import cause_of, open_session, read_capped
 from perdure.model import files, units
 from perdure.model.errors import InvalidInput, Unavailable, did_you_mean
@@ -18,9 +18,9 @@ from perdure.model.jsonio import jsonable, to_text
 from perdure.model.limits import MIB
 from perdure.model.triggers import Feed, Poll
 from perdure.triggers.feeds import read_feed
-from perdure.triggers.functions import Functions
+from perdure.triggers.firing import Firing, Item, Outcome, mark
 from perdure.triggers.payloads import new_run
-from perdure.triggers.turn import Item, Outcome, Turn, mark
+from perdure.triggers.poll_pool import PollPool
 
 MAX_ANSWER = 8 * MIB
 
@@ -28,36 +28,36 @@ _Answer = tuple[bytes | None, Mapping[str, str]]  # the body, or None if it has 
 _VALIDATORS = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
 
 
-async def poll_feed(turn: Turn, feed: Feed) -> Outcome:
+async def poll_feed(firing: Firing, feed: Feed) -> Outcome:
     """Its cursor is the headers that let the server say that nothing has changed."""
-    data, headers = await _get(turn, feed, turn.cursor or {}, {})
+    data, headers = await _get(firing, feed, firing.cursor or {}, {})
     if data is None:
-        return await _outcome(turn, feed, [], turn.cursor)
+        return await _outcome(firing, feed, [], firing.cursor)
     items = await asyncio.to_thread(read_feed, data, feed.url, headers.get("Content-Type", ""))
     return await _outcome(
-        turn, feed, items, {ask: headers[name] for name, ask in _VALIDATORS.items() if name in headers}
+        firing, feed, items, {ask: headers[name] for name, ask in _VALIDATORS.items() if name in headers}
     )
 
 
-async def poll_url(turn: Turn, poll: Poll) -> Outcome:
-    query = {} if turn.cursor is None or not poll.cursor else {poll.cursor_param: to_text(turn.cursor)}
-    data, _ = await _get(turn, poll, {"Accept": "application/json"}, query)
+async def poll_url(firing: Firing, poll: Poll) -> Outcome:
+    query = {} if firing.cursor is None or not poll.cursor else {poll.cursor_param: to_text(firing.cursor)}
+    data, _ = await _get(firing, poll, {"Accept": "application/json"}, query)
     answer = await asyncio.to_thread(_parsed, data) if data else []
     cursor = at_path(answer, poll.cursor) if poll.cursor else None
     items = await asyncio.to_thread(_identified, _listed(answer, poll.items) if data else [], poll.id)
-    return await _outcome(turn, poll, items, turn.cursor if cursor in (None, "") else cursor)
+    return await _outcome(firing, poll, items, firing.cursor if cursor in (None, "") else cursor)
 
 
-async def poll_function(turn: Turn, poll: Poll, functions: Functions) -> Outcome:
-    values, cursor = await functions.call(turn.flow, str(poll.function), turn.cursor, units.seconds(poll.timeout))
+async def poll_function(firing: Firing, poll: Poll, pool: PollPool) -> Outcome:
+    values, cursor = await pool.call(firing.flow, str(poll.function), firing.cursor, units.seconds(poll.timeout))
     if cursor is not None and poll.id is None:  # the function knows what is new, and two events may look alike
-        return await _outcome(turn, poll, [Item(value, (), ()) for value in values], cursor)
-    return await _outcome(turn, poll, await asyncio.to_thread(_identified, values, poll.id), cursor)
+        return await _outcome(firing, poll, [Item(value, (), ()) for value in values], cursor)
+    return await _outcome(firing, poll, await asyncio.to_thread(_identified, values, poll.id), cursor)
 
 
-async def _outcome(turn: Turn, trigger: Poll | Feed, items: list[Item], cursor: Any) -> Outcome:
-    outcome = Outcome(cursor, turn.now + timedelta(seconds=units.seconds(trigger.every)))
-    known = await turn.known(one for item in items for one in item.marks) if items else set()
+async def _outcome(firing: Firing, trigger: Poll | Feed, items: list[Item], cursor: Any) -> Outcome:
+    outcome = Outcome(cursor, firing.now + timedelta(seconds=units.seconds(trigger.every)))
+    known = await firing.known(one for item in items for one in item.marks) if items else set()
     new = []
     for item in items:
         if known.isdisjoint(item.known_by):
@@ -65,8 +65,8 @@ async def _outcome(turn: Turn, trigger: Poll | Feed, items: list[Item], cursor: 
         # An edited item's new marks are kept too, so that it is known after a second edit.
         outcome.marks += [one for one in item.marks if one not in known]
         known.update(item.marks)
-    if new and (trigger.backfill or not turn.first):
-        outcome.runs = [await asyncio.to_thread(new_run, turn.flow, {"items": new})]
+    if new and (trigger.backfill or not firing.first):
+        outcome.runs = [await asyncio.to_thread(new_run, firing.flow, {"items": new})]
     return outcome
 
 
@@ -74,13 +74,13 @@ class _Rejected(Unavailable):
     """The server does not accept the credential."""
 
 
-async def _get(turn: Turn, trigger: Poll | Feed, headers: dict[str, str], query: dict[str, str]) -> _Answer:
+async def _get(firing: Firing, trigger: Poll | Feed, headers: dict[str, str], query: dict[str, str]) -> _Answer:
     async def with_token(token: str) -> _Answer:
         shown = {trigger.header: token} if trigger.header else {"Authorization": f"Bearer {token}"}
         return await _request(trigger, headers | shown, query)
 
     if trigger.secret or trigger.connection:
-        return await turn.signed_in(trigger, with_token, refusal=_Rejected)
+        return await firing.signed_in(trigger, with_token, refusal=_Rejected)
     return await _request(trigger, headers, query)
 
 

@@ -18,7 +18,6 @@ from perdure.triggers.payloads import credential
 from perdure.triggers.serving import Unauthorized
 
 _HEADERS = {
-    "token": ("authorization",),
     "hmac": ("x-signature",),
     "stripe": ("stripe-signature",),
     "slack": ("x-slack-signature",),

@@ -72,7 +72,8 @@ class _Handler:
             return f"552 5.3.4 {error}"
         errors = []
         for target, recipients in flows.values():
-            # A sender that missed the answer sends the same bytes again. Without a Message-ID, so may two real mails.
+            # A sender that missed the answer sends the same bytes again, which must not start a second run.
+            # Without a Message-ID, two different mails can have the same bytes, so those are never merged.
             identity = " ".join(recipients).encode() + raw if mail["message_id"] else None
             try:
                 await self._deliveries.fire(target, mail | {"recipients": recipients}, identity, quick=False)

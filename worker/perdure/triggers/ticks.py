@@ -50,7 +50,7 @@ def plan(schedule: Schedule, due: datetime, now: datetime, *, busy: bool) -> Pla
 
 
 def _latest(schedule: Schedule, due: datetime, now: datetime) -> datetime:
-    """It looks further and further back, since a long stop may have missed millions."""
+    """The last tick up to now. It searches back from now, since a long outage may have missed millions of ticks."""
     back = timedelta(seconds=1)
     while now - back > due and tick_after(schedule, now - back) > now:
         back *= 2

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from aiohttp import web
 
-from perdure.actions.http_pages import at_path
+from perdure.actions.http_client.pages import at_path
 from perdure.client.client import Client
 from perdure.model.errors import NotFound, PerdureError, RunCancelled, RunFailed, TooLarge
 from perdure.model.jsonio import to_text
@@ -20,7 +20,7 @@ from perdure.triggers.payloads import Payload, use_secrets_of
 from perdure.triggers.serving import STATUSES, Incomplete, Unauthorized, json_response, receive_body
 
 _CREDENTIALS = ("authorization", "proxy-authorization", "cookie")
-_QUICK = 16 * 1024  # a smaller body is parsed sooner than a thread could take it
+_QUICK = 16 * 1024  # a smaller body is parsed on the loop, which is faster than handing it to a thread
 # Where these senders put an event's id, which stays the same when they send it again.
 _ID_FIELDS = {"stripe": "id", "slack": "event_id"}
 

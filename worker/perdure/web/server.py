@@ -1,4 +1,4 @@
-"""The sidecar: the daemon's child that serves HTTP and SMTP, and takes the turns of schedules and polls."""
+"""The sidecar: the daemon's child that serves HTTP and SMTP, and fires schedules and polls."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from perdure.daemon.sidecar import Setup
 from perdure.executor import processes
 from perdure.store.database import Database
 from perdure.triggers.deliveries import Deliveries
-from perdure.triggers.rota import Rota
+from perdure.triggers.scheduler import Scheduler
 from perdure.triggers.smtp import serving_smtp
 from perdure.triggers.webhooks import Webhooks
 from perdure.web import site
@@ -52,8 +52,8 @@ async def _serve(setup: Setup, control: socket.socket, stop: asyncio.Event) -> N
     url = os.environ["PERDURE_DATABASE_URL"]
     # Each has its own connections, so that a flood of webhooks makes no schedule late.
     deliveries = Deliveries(Database(url, "deliveries", size=3, timeout=30))
-    turns = Database(url, "triggers", size=2, timeout=30)
-    rota = Rota(turns, apps=setup.apps, flows=setup.flows, offers=setup.offers, lease=setup.lease)
+    database = Database(url, "triggers", size=2, timeout=30)
+    scheduler = Scheduler(database, apps=setup.apps, flows=setup.flows, offers=setup.offers, lease=setup.lease)
     async with AsyncExitStack() as servers:
         servers.push_async_callback(deliveries.hinter.flush)
         for name, descriptor, serving in (("smtp", setup.smtp, serving_smtp), ("http", setup.http, _serving_http)):
@@ -64,10 +64,10 @@ async def _serve(setup: Setup, control: socket.socket, stop: asyncio.Event) -> N
                 await servers.enter_async_context(serving(listener, deliveries, setup.grace))
                 log.info(f"serving {name}", address=f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
         control.sendall(b".")
-        taking_turns = asyncio.create_task(rota.run())
-        await first_of(stop.wait(), asyncio.shield(taking_turns))
-        rota.stop()
-    await taking_turns
+        scheduling = asyncio.create_task(scheduler.run())
+        await first_of(stop.wait(), asyncio.shield(scheduling))
+        scheduler.stop()
+    await scheduling
     flush()
     _end(0)
 

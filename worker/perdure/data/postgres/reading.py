@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from perdure.actions.anywhere import grouped
+from perdure.actions.call_context import grouped
 from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, literal, quoted
 from perdure.data.postgres.connecting import connected

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from perdure.actions.anywhere import current_attempt
+from perdure.actions.call_context import current_attempt
 from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, literal, quoted
 from perdure.data.postgres.connecting import connected

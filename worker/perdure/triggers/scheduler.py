@@ -1,4 +1,10 @@
-"""Taking the turns of schedules and polls as they fall due. Every worker does, and none leads."""
+"""Firing schedules, polls, feeds and mailboxes when they are due.
+
+Every worker runs a scheduler, and there is no leader. To fire a trigger, a scheduler claims its row with a lease and
+a random token, and renews the lease while it works. The new runs, the cursor and the marks then commit together, and
+only if the token is still the row's. So a firing that outlives its lease changes nothing, and another worker repeats
+it from the same cursor. The SQL calls a firing a turn.
+"""
 
 from __future__ import annotations
 
@@ -22,52 +28,52 @@ from perdure.store.flows import spec_of
 from perdure.store.hints import Hint, Hinter
 from perdure.store.sealing import Keys
 from perdure.triggers import imap, polls, ticks
-from perdure.triggers.functions import Functions
+from perdure.triggers.firing import Firing, Outcome
 from perdure.triggers.payloads import explain, new_run, use_secrets_of
-from perdure.triggers.turn import Outcome, Turn
+from perdure.triggers.poll_pool import PollPool
 
 log = structlog.get_logger()
 
 _LOOK_EVERY = 1.0  # how late a new trigger, or the end of a run that a schedule waits for, may be noticed
-_MOST_TURNS = 16  # at once, of schedules and of the rest each
+_MOST_FIRINGS = 16  # at once; schedules have this many of their own
 _LONGEST_BACKOFF = 300.0
 
 
-class Rota:
+class Scheduler:
     def __init__(
         self, database: Database, *, apps: Sequence[str], flows: Sequence[int], offers: Sequence[str], lease: float
     ) -> None:
         self._database = database
         self._hinter = Hinter(database)
-        self._functions = Functions(apps)
+        self._pool = PollPool(apps)
         self._connections = Tokens(database, Keys())
         self._served = list(flows), list(offers)
         self._lease = lease
-        self._turns: dict[asyncio.Task[None], Row] = {}
+        self._firings: dict[asyncio.Task[None], Row] = {}
         self._wake = asyncio.Event()
         self._stopping = False
         self._synced = float("-inf")
-        self._any_turns = False
+        self._any_timed = False
 
     async def run(self) -> None:
-        """Until `stop`. The turns in hand are then given back, so that another worker has them at once."""
+        """Runs until `stop`, and then releases its claims so that another worker can take them at once."""
         while not self._stopping:
             self._wake.clear()
             pause = _LOOK_EVERY
             try:
                 pause = await self._look()
             except Unavailable:
-                pass  # the daemon reports that
+                pass  # the daemon already logs that the database is down
             except Exception:
-                log.exception("cannot take triggers' turns")
+                log.exception("cannot fire triggers")
             with suppress(TimeoutError):
-                async with asyncio.timeout(min(pause, self._lease / 3) if self._turns else pause):
+                async with asyncio.timeout(min(pause, self._lease / 3) if self._firings else pause):
                     await self._wake.wait()
         tokens = self._tokens()
-        for task in self._turns:
+        for task in self._firings:
             task.cancel()
-        await asyncio.gather(*self._turns, return_exceptions=True)
-        self._functions.close()
+        await asyncio.gather(*self._firings, return_exceptions=True)
+        self._pool.close()
         with suppress(Unavailable):
             await self._database.fetch("extend_turns", tokens, 0)
         await self._hinter.flush()
@@ -78,30 +84,31 @@ class Rota:
         self._wake.set()
 
     def _tokens(self) -> list[UUID]:
-        return [row["token"] for row in self._turns.values()]
+        return [row["token"] for row in self._firings.values()]
 
     async def _look(self) -> float:
-        if self._turns:
+        """Renews its leases and claims what is due. Returns the seconds until it should look again."""
+        if self._firings:
             await self._database.fetch("extend_turns", self._tokens(), self._lease)
         if time.monotonic() - self._synced >= _LOOK_EVERY:
             self._synced = time.monotonic()
-            self._any_turns = await self._database.value("sync_triggers")
-        if not self._any_turns:
+            self._any_timed = await self._database.value("sync_triggers")
+        if not self._any_timed:
             return _LOOK_EVERY
         # Asked before the claims, so that nothing falls due unnoticed between the two.
         wait: float | None = await self._database.value("next_turn")
         asked = time.monotonic()
         for schedules in (True, False):
-            held = [row["id"] for row in self._turns.values() if (row["type"] == "schedule") is schedules]
-            room = _MOST_TURNS - len(held)
+            held = [row["id"] for row in self._firings.values() if (row["type"] == "schedule") is schedules]
+            room = _MOST_FIRINGS - len(held)
             for row in await self._database.fetch("claim_turns", *self._served, self._lease, room, held, schedules):
                 task = asyncio.create_task(self._take(row))
-                self._turns[task] = row
+                self._firings[task] = row
                 task.add_done_callback(self._ended)
         return _LOOK_EVERY if wait is None else min(_LOOK_EVERY, wait - (time.monotonic() - asked))
 
     def _ended(self, task: asyncio.Task[None]) -> None:
-        del self._turns[task]
+        del self._firings[task]
         self._wake.set()
 
     async def _take(self, row: Row) -> None:
@@ -112,7 +119,7 @@ class Rota:
             if not isinstance(trigger, Schedule):
                 await use_secrets_of(self._database, row["workspace"])
             cursor = row["cursor"] and codec.decode(row["cursor"], reveal=True)
-            turn = Turn(
+            firing = Firing(
                 database=self._database,
                 tokens=self._connections,
                 workspace=row["workspace"],
@@ -123,7 +130,7 @@ class Rota:
                 first=row["first"],
                 busy=row["busy"],
             )
-            await self._commit(row, await self._outcome(turn, trigger))
+            await self._commit(row, await self._outcome(firing, trigger))
         except Exception as error:
             message, unforeseen = explain(error), not isinstance(error, PerdureError)
             log.warning(
@@ -134,39 +141,39 @@ class Rota:
                     "fail_turn", row["id"], row["token"], _backoff(trigger, row["failures"]), message
                 )
 
-    async def _outcome(self, turn: Turn, trigger: Trigger) -> Outcome:
+    async def _outcome(self, firing: Firing, trigger: Trigger) -> Outcome:
         match trigger:
             case Schedule():
-                return _tick(turn, trigger)
+                return _tick(firing, trigger)
             case Poll(url=None):
-                return await polls.poll_function(turn, trigger, self._functions)
+                return await polls.poll_function(firing, trigger, self._pool)
             case Poll():
-                return await polls.poll_url(turn, trigger)
+                return await polls.poll_url(firing, trigger)
             case Feed():
-                return await polls.poll_feed(turn, trigger)
+                return await polls.poll_feed(firing, trigger)
             case Email():
-                return await imap.poll_mailbox(turn, trigger)
-        raise InvalidInput(f"{trigger!r} takes no turns.")
+                return await imap.poll_mailbox(firing, trigger)
+        raise InvalidInput(f"{trigger!r} is not fired by the scheduler.")
 
     async def _commit(self, row: Row, outcome: Outcome) -> None:
-        brought = to_jsonb(outcome.runs), outcome.marks, codec.encode(outcome.cursor), outcome.due, outcome.error
-        if not await self._database.value("end_turn", row["id"], row["token"], row["flow_id"], *brought):
+        result = to_jsonb(outcome.runs), outcome.marks, codec.encode(outcome.cursor), outcome.due, outcome.error
+        if not await self._database.value("end_turn", row["id"], row["token"], row["flow_id"], *result):
             log.info("turn dropped: another worker or version has it", workspace=row["workspace"], flow=row["flow"])
         elif outcome.runs:
             self._hinter.send(Hint.READY)
 
 
-def _tick(turn: Turn, schedule: Schedule) -> Outcome:
+def _tick(firing: Firing, schedule: Schedule) -> Outcome:
     """A schedule's cursor is its next tick."""
-    due = turn.cursor or ticks.tick_after(schedule, turn.now)
-    fire, upcoming = ticks.plan(schedule, due, turn.now, busy=turn.busy)
-    waits = upcoming <= turn.now and not fire
-    runs = [new_run(turn.flow, {"scheduled_at": tick}) for tick in fire]
-    return Outcome(upcoming, turn.now + timedelta(seconds=_LOOK_EVERY) if waits else upcoming, runs)
+    due = firing.cursor or ticks.tick_after(schedule, firing.now)
+    fire, upcoming = ticks.plan(schedule, due, firing.now, busy=firing.busy)
+    waits = upcoming <= firing.now and not fire
+    runs = [new_run(firing.flow, {"scheduled_at": tick}) for tick in fire]
+    return Outcome(upcoming, firing.now + timedelta(seconds=_LOOK_EVERY) if waits else upcoming, runs)
 
 
 def _backoff(trigger: Trigger | None, failures: int) -> float:
-    """Soon at first, also for one that looks once a day."""
+    """The seconds before a failed trigger is tried again. The first retry is soon even if it polls only daily."""
     if isinstance(trigger, Poll | Feed | Email):
         every = units.seconds(trigger.every)
         return min(min(every, 10) * 2.0 ** min(failures, 32), max(every, _LONGEST_BACKOFF))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, TypeVar
 
-from perdure.actions.http_request import Arguments
+from perdure.actions.http_client.request import Arguments
 from perdure.engine.connections import Connection
 from perdure.model.errors import StepError
 

@@ -1,4 +1,4 @@
-"""An action may be called in flow code, inside a step or in a script. These tell which."""
+"""Where an action is being called from: flow code, the inside of a step, or a plain script."""
 
 from __future__ import annotations
 
@@ -21,5 +21,5 @@ def current_attempt() -> Attempt | None:
 
 
 async def grouped(name: str, body: Callable[[], Awaitable[R]], input: Any) -> R:
-    """As a group in flow code, and plainly anywhere else."""
+    """Runs `body` as a group of steps in flow code, and just awaits it anywhere else."""
     return await (group(name, body, input=input) if in_flow() else body())

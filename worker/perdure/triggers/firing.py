@@ -1,4 +1,4 @@
-"""One turn of a schedule or a poll: what it is given, and what it brings."""
+"""One firing of a schedule or a poll: what it starts from, and what it commits."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ Mark = bytes
 
 
 def mark(*parts: str | bytes) -> Mark:
-    """What is kept of an item in order to know it again. Marks are stored, so this never changes."""
+    """A digest by which an item is recognised later. Marks are stored, so the formula must never change."""
     digest = hashlib.sha256()
     for part in parts:
         data = part if isinstance(part, bytes) else part.encode(errors="surrogatepass")
@@ -33,23 +33,23 @@ def mark(*parts: str | bytes) -> Mark:
 class Item(NamedTuple):
     value: Any
     known_by: Sequence[Mark]  # it has fired if one of these is stored
-    marks: Sequence[Mark]  # to store
+    marks: Sequence[Mark]  # these are stored, whether it fires or not
 
 
 @dataclass(frozen=True)
-class Turn:
+class Firing:
     database: Database
     trigger_id: int
     flow: FlowSpec
     now: datetime  # by the database's clock
     cursor: Any
-    first: bool  # no turn has succeeded yet
+    first: bool  # no firing has succeeded yet
     busy: bool  # its last run has not ended
     workspace: str
     tokens: Tokens
 
     async def known(self, marks: Iterable[Mark]) -> set[Mark]:
-        """True for the whole turn, since only the holder of a turn adds marks."""
+        """Those of the marks that are stored. Nobody else adds any while this firing holds the trigger."""
         return {row["mark"] for row in await self.database.fetch("known_marks", self.trigger_id, list(marks))}
 
     async def signed_in(
@@ -87,4 +87,4 @@ class Outcome:
     due: datetime
     runs: list[NewRun] = field(default_factory=list)
     marks: list[Mark] = field(default_factory=list)
-    error: str | None = None  # about something that was passed over
+    error: str | None = None  # why an item was skipped; it is shown, but is no failure

@@ -23,8 +23,8 @@ from perdure.model.errors import AppError, PerdureError
 from perdure.model.limits import MAX_LINE, MAX_ROW_VALUE, check_size
 from perdure.model.text import readable
 from perdure.model.triggers import Poll, function_name
-from perdure.triggers.functions import Answer, Call, frame
 from perdure.triggers.payloads import explain
+from perdure.triggers.poll_pool import Answer, Call, frame
 
 
 def _find(app: App, call: Call) -> Callable[..., Any]:

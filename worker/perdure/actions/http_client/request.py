@@ -1,4 +1,4 @@
-"""From the arguments of `http` to the request that is sent, and what is left of it at another address."""
+"""From the arguments of `http` to the request that is sent, and what a redirect keeps of it."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from perdure.model.secrets import Secret, censor
 _TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
 _PORTS = {"http": 80, "https": 443}
-# Any other header may be a credential, whatever it is called.
+# Only these follow a redirect to another origin. Any other header may be a credential.
 _HARMLESS = frozenset({"accept", "accept-encoding", "accept-language", "range", "user-agent"})
 
 

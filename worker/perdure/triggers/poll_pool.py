@@ -33,7 +33,7 @@ class Call(msgspec.Struct):
 
 
 class Answer(msgspec.Struct):
-    """The first one says only whether the app was loaded."""
+    """The answer to a Call. A new process first sends one unasked, to say whether it could load the app."""
 
     value: bytes = b""
     error: str | None = None
@@ -47,12 +47,20 @@ def frame(message: Call | Answer) -> bytes:
 
 class _Process:
     def __init__(self, apps: Sequence[str], stamp: int) -> None:
-        self.stamp = stamp  # of the only secrets that it is given, since its code may keep them
+        self.stamp = stamp  # user code may keep a secret, so a process serves one version of one workspace's
         self._socket, theirs = socket.socketpair()
         self._socket.setblocking(False)
         with theirs:
             self.child = subprocess.Popen(
-                [sys.executable, "-P", "-m", "perdure.triggers.caller", str(theirs.fileno()), str(os.getpid()), *apps],
+                [
+                    sys.executable,
+                    "-P",
+                    "-m",
+                    "perdure.triggers.poll_process",
+                    str(theirs.fileno()),
+                    str(os.getpid()),
+                    *apps,
+                ],
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 process_group=0,
@@ -87,7 +95,7 @@ class _Process:
         return self.child.wait()
 
 
-class Functions:
+class PollPool:
     """A process is kept for the next call, since importing an app can take far longer than a poll."""
 
     def __init__(self, apps: Sequence[str]) -> None:

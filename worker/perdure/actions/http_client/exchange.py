@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 from uuid import UUID, uuid5
 
-from perdure.actions.anywhere import current_attempt
-from perdure.actions.http_request import Arguments, Request, describe, prepare
-from perdure.actions.http_response import Response, failure, to_value
-from perdure.actions.http_tokens import with_tokens
+from perdure.actions.call_context import current_attempt
+from perdure.actions.http_client.request import Arguments, Request, describe, prepare
+from perdure.actions.http_client.response import Response, failure, to_value
+from perdure.actions.http_client.tokens import with_tokens
 from perdure.actions.network import DeniedAddress, cause_of, open_session, read_capped
 from perdure.actions.proxy import NO_PROXY, PROXY
 from perdure.engine.scope import context
@@ -95,7 +95,7 @@ def _idempotency_key(what: str) -> str | None:
 
 
 async def _follow(request: Request, arguments: Arguments, read: Reader) -> Exchange:
-    """aiohttp's own redirects would hand a header such as X-Api-Key to any origin."""
+    """Follows redirects itself, since aiohttp would send a header such as X-Api-Key to any origin."""
     limit = units.count(arguments.get("max_bytes", _MAX_BYTES), "max_bytes")
     allowed = set(arguments.get("allow_status", ()))
     for _ in range(_MAX_REDIRECTS + 1):
@@ -126,7 +126,7 @@ async def _open(request: Request) -> aiohttp.ClientResponse:
         data=request.body,
         skip_auto_headers=["content-type"],
         allow_redirects=False,
-        timeout=aiohttp.ClientTimeout(),  # the step has one
+        timeout=aiohttp.ClientTimeout(),  # none here, since the step has its own
     )
 
 
@@ -139,7 +139,7 @@ async def _read(response: aiohttp.ClientResponse, limit: int, arguments: Argumen
 
 
 async def _read_error(response: aiohttp.ClientResponse) -> Response:
-    """The status decides what happens next, so a body that is too long or broken is done without."""
+    """Leaves out a body that is too long or broken, since the status alone decides whether to retry."""
     import aiohttp
 
     with suppress(TooLarge, aiohttp.ClientError):
@@ -157,11 +157,11 @@ def _network_failure(what: str, error: Exception) -> StepError:
 
 
 async def _session() -> aiohttp.ClientSession:
-    """Runs may share one, since it keeps connections and nothing else."""
+    """The loop's session. Runs can share it, since it holds connections and no cookies or credentials."""
     key = asyncio.get_running_loop(), tuple(map(os.environ.get, ("PERDURE_DENY", PROXY, NO_PROXY)))
 
     async def lifetime() -> AsyncGenerator[aiohttp.ClientSession, None]:
-        # A loop that shuts down closes its generators. It has no other hook.
+        # A loop has no hook for its shutdown, but it closes its async generators then.
         async with open_session() as session:
             try:
                 yield session

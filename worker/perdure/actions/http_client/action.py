@@ -6,10 +6,10 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
 
-from perdure.actions.anywhere import grouped, in_flow
-from perdure.actions.http_exchange import send
-from perdure.actions.http_pages import Paging, fetch_page, pages
-from perdure.actions.http_request import Arguments, describe
+from perdure.actions.call_context import grouped, in_flow
+from perdure.actions.http_client.exchange import send
+from perdure.actions.http_client.pages import Paging, fetch_page, pages
+from perdure.actions.http_client.request import Arguments, describe
 from perdure.engine.connections import Connection
 from perdure.engine.step import Step
 from perdure.model.errors import StepTimeout

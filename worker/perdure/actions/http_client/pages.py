@@ -8,10 +8,10 @@ from dataclasses import replace
 from typing import Any, TypedDict
 from urllib.parse import urljoin
 
-from perdure.actions.http_exchange import Exchange, exchange, refusing
-from perdure.actions.http_request import Arguments, Request, describe, prepare, same_origin, with_query
-from perdure.actions.http_response import Response
-from perdure.actions.http_tokens import with_tokens
+from perdure.actions.http_client.exchange import Exchange, exchange, refusing
+from perdure.actions.http_client.request import Arguments, Request, describe, prepare, same_origin, with_query
+from perdure.actions.http_client.response import Response
+from perdure.actions.http_client.tokens import with_tokens
 from perdure.model import units
 from perdure.model.errors import InvalidInput, StepError, did_you_mean
 from perdure.model.secrets import Secret, censor
@@ -137,7 +137,7 @@ def _next(done: Exchange, paging: Paging) -> Any:
 
 
 def _next_link(header: str) -> str | None:
-    """aiohttp's `links` would respell the URL, and with it a signed cursor."""
+    """Parsed here, since aiohttp's `links` normalises the URL, which would break a signed cursor."""
     for target, parameters in _LINK.findall(header):
         for name, value in _LINK_PARAMETER.findall(parameters):
             if name.lower() == "rel" and "next" in value.strip('"').lower().split():

@@ -31,7 +31,7 @@ def to_value(response: aiohttp.ClientResponse, data: bytes) -> Response:
 
 
 def _body(data: bytes, content_type: str, charset: str | None) -> Any:
-    """As much as the label holds true: JSON, else text, else the bytes. Nothing is replaced or dropped."""
+    """JSON or text if it is labelled so and really is, and otherwise the bytes. No byte is replaced or dropped."""
     if not data:
         return None
     if not charset and not _TEXT.fullmatch(content_type):
