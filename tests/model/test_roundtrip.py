@@ -15,6 +15,7 @@ from fractions import Fraction
 from functools import cached_property
 from pathlib import PurePosixPath
 from typing import Annotated, Any, Generic, Literal, NamedTuple, Protocol, TypedDict, TypeVar
+from zoneinfo import ZoneInfo
 
 import attrs
 import msgspec
@@ -234,7 +235,7 @@ EQUAL = [
     (tuple[list[int | str] | Money, ...], (EUROS, [500, "EUR"])),
     (Invoice, Invoice(total=EUROS)),
     (Bill, Bill([EUROS])),
-    (pd.Timestamp, pd.Timestamp("2026-01-02 03:04", tz="Europe/Berlin")),
+    (pd.Timestamp, pd.Timestamp("2026-01-02 03:04", tz=ZoneInfo("Europe/Berlin"))),
     (pd.Timedelta, pd.Timedelta("90s")),
     (np.int64, np.int64(3)),
     (np.float32, np.float32(0.1)),
@@ -505,3 +506,10 @@ def test_one_that_can_be_draws_none():
     with warnings.catch_warnings(action="error"):
         for annotation in [*(case[0] for case in EQUAL), Any, object, None, Sized, perdure.Secret, pydantic.HttpUrl]:
             _ = signature(annotation).convert_result
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="needs the type statement")
+def test_an_alias_may_name_itself():
+    names = {"__name__": __name__}
+    exec("type Tree[T] = T | list[Tree[T]]", names)
+    assert through_a_step(names["Tree"][Price], [PRICE, [PRICE]])[1] == [PRICE, [PRICE]]

@@ -81,9 +81,12 @@ def marked(value: Any) -> Fields | None:
 
 
 def holds_marks(value: Any) -> bool:
-    if isinstance(value, dict):
-        return marked(value) is not None or _any_marks(value.values()) or _any_marks(value)
-    return isinstance(value, Labelled) or (isinstance(value, list | tuple | set | frozenset) and _any_marks(value))
+    kind = type(value)
+    if kind is Fields:
+        return value.marks is not None or _any_marks(value.values())
+    if kind is dict:
+        return _any_marks(value.values()) or _any_marks(value)
+    return _any_marks(value) if kind in (list, tuple, set, frozenset) else isinstance(value, Labelled)
 
 
 def _any_marks(items: Any) -> bool:

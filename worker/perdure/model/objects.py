@@ -77,6 +77,7 @@ def unwrapped(value: Any) -> Any:
     return value.root if is_root_model(type(value)) else value
 
 
+@per_class
 def keywords_of(cls: Any) -> dict[str, str | None] | None:
     """The fields of a dataclass or an attrs class, each with its keyword if the constructor takes it."""
     if not isinstance(cls, type):
@@ -102,12 +103,24 @@ def fields_of(value: Any) -> Iterator[Field] | None:
     return None
 
 
+def values_of(value: Any) -> dict[str, Any]:
+    """The fields of an object that has some, faster than `fields_of` gives them with their defaults."""
+    if (names := keywords_of(type(value))) is not None:
+        return {name: getattr(value, name) for name in names}
+    return (
+        {name: item for name, item, _ in _struct_fields(value)}
+        if isinstance(value, msgspec.Struct)
+        else dict(iter(value))
+    )
+
+
 def origin_of(cls: type) -> type:
     """`Page` for Pydantic's `Page[Item]`, which is a class of its own and exists only where code has spelled it."""
     origin: type | None = getattr(cls, "__pydantic_generic_metadata__", {}).get("origin")
     return origin or cls
 
 
+@per_class
 def path_of(cls: type) -> str:
     cls = origin_of(cls)
     return f"{cls.__module__}:{cls.__qualname__}"

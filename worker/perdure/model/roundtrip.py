@@ -51,6 +51,8 @@ class RoundTrip:
         Raises Misfit if the annotation does not allow it, and another InvalidInput if it cannot be stored.
         """
         try:
+            if not self._named and (data := codec.encode_plain(value)) and len(data) <= self._limit:
+                return data, self._convert(codec.decode(data, reveal=True)), None
             data, result, lost, made = self._encode(value)
             if made:
                 # Validation made an object, perhaps with a random default. That is what every replay must get.
@@ -62,13 +64,11 @@ class RoundTrip:
         return data, result, lost
 
     def _encode(self, value: Any) -> tuple[bytes, Any, type | None, bool]:
-        if (data := codec.encode_plain(value)) and not self._named:
-            return check_size(data, self._limit, self._what), self._decode(data), None, False
         problems: list[Exception] = []
         tried = None
         for detail in self._details:
             encoder = MarkingEncoder(detail, checked=True)
-            data = check_size(encoder.encode(value, self._what), self._limit, self._what)
+            data = check_size(codec.encode_plain(value) or encoder.encode(value, self._what), self._limit, self._what)
             if data == tried:
                 continue
             tried, comparison = data, _Comparison(self._named)
@@ -221,10 +221,11 @@ class _Comparison:
 
 
 def _field_pairs(before: Any, after: Any) -> Iterator[tuple[str, Any, Any]]:
-    kept = {name: item for name, item, _ in objects.fields_of(after) or ()}
-    for name, item, _ in objects.fields_of(before) or ():
-        if name in kept and item is not kept[name]:
-            yield f".{name}", item, kept[name]
+    kept = objects.values_of(after)
+    for name, item in objects.values_of(before).items():
+        again = kept.get(name, item)
+        if item is not again and not (type(item) in LEAVES and type(again) is type(item) and item == again):
+            yield f".{name}", item, again
 
 
 def _holds_token(value: Any) -> bool:

@@ -31,9 +31,13 @@ def _meaning(annotation: Any) -> tuple[Any, ...] | None:
         return annotation.__constraints__ or (annotation.__bound__ or Any,)
     if isinstance(annotation, typing.NewType):
         return (annotation.__supertype__,)
-    if type(alias := origin or annotation).__name__ == "TypeAliasType":
-        return (_filled(alias.__value__, dict(zip(alias.__type_params__, get_args(annotation), strict=False))),)
-    return None
+    return (value_of_alias(annotation),) if type(origin or annotation).__name__ == "TypeAliasType" else None
+
+
+def value_of_alias(annotation: Any) -> Any:
+    """What a `type` statement's name stands for, with its arguments filled in."""
+    alias = get_origin(annotation) or annotation
+    return _filled(alias.__value__, dict(zip(alias.__type_params__, get_args(annotation), strict=False)))
 
 
 def members_of(annotation: Any) -> list[Any]:
@@ -48,11 +52,11 @@ def class_of(member: Any) -> type | None:
 
 
 def classes_in(annotation: Any, *, through_fields: bool = False) -> Iterator[type]:
-    waiting, seen = [annotation], {}
+    waiting, seen = [annotation], []  # not a set, since an annotation need not be hashable
     while waiting:
-        if id(part := waiting.pop()) in seen:
+        if (part := waiting.pop()) in seen:
             continue
-        seen[id(part)] = part
+        seen.append(part)
         if (meaning := _meaning(part)) is not None:
             waiting += reversed(meaning)
         elif get_origin(part) is Literal:
@@ -69,6 +73,7 @@ def names_registered(annotation: Any) -> bool:
     return any(map(registration_of, classes_in(annotation, through_fields=True)))
 
 
+@per_class
 def has_fields(cls: Any) -> bool:
     return isinstance(cls, type) and (
         issubclass(cls, msgspec.Struct) or pydantic_fields(cls) is not None or keywords_of(cls) is not None

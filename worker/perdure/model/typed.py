@@ -37,7 +37,7 @@ def converter(annotation: Any, *, often: bool = False) -> Converter:
         return _Place(annotation, inside=False).convert
     plain = validation.boxed(annotation, validator(annotation)) if often else validator(annotation)
     if all(cls.__module__ == "builtins" for cls in classes_in(annotation)):
-        return lambda value: plain(_without_label(value))
+        return lambda value: plain(value.stored[ROOT] if isinstance(value, Labelled) else value)
     place = _Place(annotation, inside=False)
     return lambda value: place.convert(value) if holds_marks(value) else plain(value)
 

@@ -17,7 +17,7 @@ from perdure.model.errors import InvalidInput, PerdureError
 from perdure.model.marks import Fields
 from perdure.model.objects import is_pydantic, is_pydantic_secret, is_spelled_out, keywords_of, unwrapped
 from perdure.model.scalars import is_numpy_scalar, is_pandas_time
-from perdure.model.type_hints import field_annotations, hints
+from perdure.model.type_hints import field_annotations, hints, value_of_alias
 
 Converter = Callable[[Any], Any]
 
@@ -154,8 +154,8 @@ def _composite(annotation: Any, refusal: TypeError) -> Converter:
         return _one_of(tuple(annotation))
     if (keywords := keywords_of(origin or annotation)) is not None:
         return _instance(annotation, keywords)
-    if type(annotation).__name__ == "TypeAliasType":
-        aliased = functools.cache(lambda: validator(annotation.__value__))  # late, since it may name itself
+    if type(origin or annotation).__name__ == "TypeAliasType":
+        aliased = functools.cache(lambda: validator(value_of_alias(annotation)))  # late, since it may name itself
         return lambda value: aliased()(value)
     raise TypeError(f"{refusal}. A dataclass, an attrs class or a Pydantic model can hold any union")
 
