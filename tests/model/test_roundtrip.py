@@ -336,6 +336,13 @@ def test_a_default_that_validation_drew_is_the_same_in_every_replay():
     assert signature(order).decode_result(data) == live
 
 
+def test_plain_data_is_stored_as_it_is_if_its_model_cannot_be_and_holds_no_secret():
+    with pytest.warns(UserWarning, match="Pattern"):
+        assert through_a_step(create_model("Filter", by=(re.Pattern, ...)), {"by": "a+"})[1].by.match("aa")
+    with pytest.warns(UserWarning, match="SecretStr"), pytest.raises(Unencodable, match="in the clear"):
+        through_a_step(create_model("Key", key=(SecretStr, ...)), {"key": "hunter2"})
+
+
 def test_a_secret_field_that_is_filled_from_a_secret_is_stored_as_its_name(set_secret):
     login = create_model("Login", password=(SecretStr, ...))
     with pytest.warns(UserWarning, match="SecretStr"):

@@ -56,7 +56,11 @@ class RoundTrip:
             data, result, lost, made = self._encode(value)
             if made:
                 # Validation made an object, perhaps with a random default. That is what every replay must get.
-                data, result, _, _ = self._encode(result)
+                try:
+                    data, result, _, _ = self._encode(result)
+                except Unencodable:  # then the plain data stays, unless that would keep a secret in the clear
+                    if any(map(objects.is_pydantic_secret, self._named)):
+                        raise
         except PerdureError:
             raise
         except Exception as error:  # from the user's classes
