@@ -19,6 +19,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
 import perdure
+from perdure.data import db_read, db_write
 from perdure.store import channel_binding
 from perdure.store.database import connect
 from tests.database.support import APP, CREATE_LEDGER, everything_works
@@ -213,6 +214,13 @@ async def test_connect_timeout_replaces_the_default(server, monkeypatch):
     with closing(Relay(server.port)) as silent, pytest.raises(perdure.Unavailable, match="did not answer in time"):
         silent.cut(silent=True)
         await ask(f"{server.url}?port={silent.port}&connect_timeout=0.2")
+
+
+async def test_data_steps_take_a_pasted_url(server):
+    url = f"host=127.0.0.1 port={server.port} user=postgres password={server.password} channel_binding=require"
+    table = await db_read(ENCRYPTED, database=url)
+    await ask(url, "CREATE TABLE copied (ssl bool)")
+    assert (await db_write(table, into="copied", database=url), await ask(url, "TABLE copied")) == (1, True)
 
 
 async def test_a_worker_and_its_steps_use_a_pasted_url(server, make_cluster):
