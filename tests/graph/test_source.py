@@ -83,6 +83,24 @@ def test_anchors_and_merges_work():
     assert read(text)["steps"] == [{"retries": 1, "use": "http"}, {"retries": 3, "use": "http"}]
 
 
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("a: |\n  \n    one\n", "\none\n"),
+        ("a: >\n  \n      \n    one\n    two\n", "\n\none two\n"),
+        ("a: |\n   \nb: 1\n", ""),
+        ("a: |-\t# note\n  one\ttwo\n  \tthree\n", "one\ttwo\n\tthree"),
+        ("a: one\t# note\n", "one"),
+        ("a:\t'one'\t\n", "one"),
+        ("a: one\t\n\t\n\t# note\nb: 1\n", "one"),
+        ("a: one\ttwo \t three\t\n  four", "one\ttwo \t three four"),
+        ("a\t:\t\n  -\t1\n  - [x\ty,\tz\t]\t# note\n", [1, ["x\ty", "z"]]),
+    ],
+)
+def test_blank_lines_and_tabs_that_indent_nothing_are_allowed(text, value):
+    assert read(text)["a"] == value
+
+
 def bomb(leaf, levels):
     return f"a0: &a0 {leaf}\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(levels))
 
@@ -102,6 +120,7 @@ def bomb(leaf, levels):
         ("# nothing\n", "f.yaml:1: the document is empty."),
         ("name: a\n---\nname: b", "f.yaml:2: a second document begins here."),
         ("name: a\nsteps:\n\t- name: b", "Indent with spaces, not tabs."),
+        ("name: a\nwith:\n  a: b\n  \tc: d", "Indent with spaces, not tabs."),
         ("name: a\nwith: {url: https://a.test/{{ trigger.a }}}", "Put quotes around text that holds {{ }}"),
         ('name: a\noutput: "open\nsteps: []', "that begins on line 2"),
         ("name: a\n\x00", "f.yaml:2: the character U+0000 cannot stand in a document."),

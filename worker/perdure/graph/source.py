@@ -14,6 +14,7 @@ from typing import Any
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.reader import ReaderError
+from ruamel.yaml.scanner import Scanner
 
 from perdure.model.documents import MAX_DOCUMENT
 from perdure.model.limits import format_size
@@ -33,6 +34,7 @@ _FLOAT = re.compile(r"-?(?:(?:0|[1-9][0-9]{0,99})(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][
 # JSON takes these as they are; YAML refuses them, or takes them for line breaks.
 _ONLY_IN_JSON = re.compile("[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]")
 _UNQUOTED = re.compile(r"(?:^\s*-|^|[:\[,])\s*\{\{|^[^\"']*\{\{")
+_SPACES, _BLOCK_HEAD = re.compile(" *"), re.compile(r"[-+0-9]*[ \t]*")
 _QUOTE_IT = 'Put quotes around text that holds {{ }}, as in url: "{{ trigger.url }}".'
 
 
@@ -59,13 +61,66 @@ class Unreadable(Exception):
         self.message = message
 
 
+class _Scanner(Scanner):
+    """Takes the white space that YAML allows and ruamel does not: a tab that indents nothing, and any blank line."""
+
+    def _blanks(self) -> int:
+        """How many spaces and tabs come next."""
+        length = 0
+        while self.reader.peek(length) in " \t":
+            length += 1
+        return length
+
+    def scan_to_next_token(self) -> None:
+        super().scan_to_next_token()
+        while self.reader.peek() == "\t":
+            reader, length = self.reader, self._blanks()
+            indents = _SPACES.fullmatch(reader.buffer, reader.pointer - reader.column, reader.pointer)
+            if indents and reader.peek(length) not in "#\n\0":
+                return
+            reader.forward(length)
+            self.allow_simple_key = False  # how deep would such a mapping be indented?
+            super().scan_to_next_token()
+
+    def scan_plain_spaces(self, indent: Any, start_mark: Any) -> Any:
+        length = self._blanks()
+        if self.reader.peek(length) == "\n":
+            self.reader.forward(length)
+            return super().scan_plain_spaces(indent, start_mark)
+        blanks = self.reader.prefix(length)
+        if "\t" not in blanks:
+            return super().scan_plain_spaces(indent, start_mark)
+        self.reader.forward(length)
+        return [blanks]
+
+    def scan_block_scalar_indicators(self, start_mark: Any) -> Any:
+        # The rest of the line that has the | or > holds no text, so its tabs can become spaces.
+        reader = self.reader
+        if (found := _BLOCK_HEAD.match(reader.buffer, reader.pointer)) and "\t" in found[0]:
+            reader.buffer = reader.buffer[: found.start()] + found[0].replace("\t", " ") + reader.buffer[found.end() :]
+        return super().scan_block_scalar_indicators(start_mark)
+
+    def scan_block_scalar_indentation(self) -> Any:
+        """The first line with text sets it. Blank lines above that may have any number of spaces."""
+        breaks, end_mark = [], self.reader.get_mark()
+        while self.reader.peek() in " \n":
+            if self.reader.peek() == " ":
+                self.reader.forward()
+            else:
+                breaks.append(self.scan_line_break())
+                end_mark = self.reader.get_mark()
+        return breaks, self.reader.column, end_mark
+
+
 def read(text: str, report: Report) -> Any:
     """Raises Unreadable."""
     if len(text.encode(errors="replace")) > MAX_DOCUMENT:
         raise Unreadable(1, f"the document is larger than the limit of {format_size(MAX_DOCUMENT)}.")
     text = _as_yaml(re.sub(r"\r\n?", "\n", text.lstrip("\ufeff")))
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Scanner = _Scanner
     try:
-        return _Builder(YAML(typ="safe", pure=True).parse(text), report).document()
+        return _Builder(yaml.parse(text), report).document()
     except ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise Unreadable(line, f"the character U+{error.character:04X} cannot stand in a document.") from None
@@ -85,8 +140,8 @@ def _as_yaml(text: str) -> str:
 
 def _syntax_error(error: MarkedYAMLError, lines: list[str]) -> Unreadable:
     place = min((error.problem_mark or error.context_mark).line, len(lines) - 1)
-    message = f"this is not YAML or JSON: {error.problem}"
-    if error.context and error.context_mark and error.context_mark.line != place:
+    message = f"this is not YAML or JSON: {error.problem or error.context}"
+    if error.problem and error.context and error.context_mark and error.context_mark.line != place:
         message += f", {error.context} that begins on line {error.context_mark.line + 1}"
     advice = ""
     if re.match(r" *\t", lines[place]):
