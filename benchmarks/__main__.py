@@ -22,6 +22,7 @@ JOBS = (
     "recovery",
     "waiting",
     "data",
+    "wide",
     "replay",
     "growth",
     "slots",

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from perdure.data import read
 from tests.system.conftest import cluster, effects, make_cluster  # noqa: F401
 
 
@@ -18,3 +19,15 @@ def other_database(postgres):
     """An application's database that is not Perdure's."""
     with postgres.database() as url:
         yield url
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """Saves a file, and gives the rows that are read from it."""
+
+    async def load(content, name="a.csv", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return await (await read(name, **options)).to_rows()
+
+    monkeypatch.chdir(tmp_path)
+    return load

@@ -1,10 +1,13 @@
 """Tables in graph flows."""
 
+import asyncio
+import re
 from decimal import Decimal
 
 import pytest
 
 import perdure
+from tests.support.commands import Commands
 from tests.support.web import Answer, Web
 
 
@@ -56,3 +59,30 @@ async def test_read_takes_its_url_and_its_pages_as_http_does(simulator, paginate
         web.on("/more", Answer([{"n": 2}]))
         assert await simulator.run(flow(shop=web.url, by="A&B")) == rows
     assert web.requests[0].query == {"by": "A&B"}
+
+
+async def test_a_document_has_the_options_of_read_and_write(simulator, tmp_path):
+    (tmp_path / "in.csv").write_text('# exported\nphone,born,note\n+49 30 123,12/31/55,"say \\"hi\\""\n,,\n')
+    flow = simulator.load(r"""
+    name: sample
+    steps:
+      - name: people
+        use: read
+        with: {path: "{{ trigger.folder }}/in.csv", comment: "#", escape: '\', century: 1900, empty_rows: skip}
+      - name: out
+        use: write
+        with: {table: "{{ steps.people }}", path: "{{ trigger.folder }}/out.csv", escape_formulas: false}
+    """)
+    await simulator.run(flow(folder=str(tmp_path)))
+    assert (tmp_path / "out.csv").read_text() == 'phone,born,note\n+49 30 123,1955-12-31,"say ""hi"""\n'
+
+
+async def test_a_warning_about_a_file_shows_in_the_terminal_and_stays_in_the_runs_log(tmp_path, database_url):
+    command = Commands(tmp_path, PERDURE_DATABASE_URL=database_url)
+    (tmp_path / "in.csv").write_bytes("city\nŁódź\n".encode("cp1250"))
+    command.write("f.yaml", "{name: sample, steps: [{name: cities, use: read, with: {path: in.csv}}]}")
+    done = await asyncio.to_thread(command, "run", "f.yaml")
+    assert done.code == 0 and "[cities] in.csv: it is not UTF-8" in done.err
+    async with perdure.Client(database_url) as client:
+        (line,) = await client.run(re.search(r"Run (\S+)", done.err)[1]).logs()
+    assert (line.step, line.level) == ("cities", "warning") and "`encoding`" in line.message

@@ -41,16 +41,6 @@ SAVED = {
 }
 
 
-@pytest.fixture
-def load(tmp_path, monkeypatch):
-    async def load(content, name="a.csv", **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return await (await read(name, **options)).to_rows()
-
-    monkeypatch.chdir(tmp_path)
-    return load
-
-
 @pytest.mark.parametrize("way", SAVED)
 async def test_a_file_gives_the_same_table_however_it_was_saved(load, way):
     assert await load(SAVED[way]) == ROWS

@@ -17,6 +17,7 @@ from perdure.model.tables import Budget, Row
 Columns = dict[str, str]
 
 _MEMORY_PER_THREAD = 128 * MIB
+_GROUP_ROWS, _GROUP_CELLS = 122_880, 4_000_000
 # DuckDB would write these to Parquet as doubles, as milliseconds and without their offset.
 _STORED_AS = {
     "HUGEINT": "DECIMAL(38,0)",
@@ -125,7 +126,9 @@ class Duck:
             return Parquet(path, 0, {})
         given = self.columns(select, params)
         cells = ", ".join(_cell(name, kind, _stored(kind)) for name, kind in given.items())
-        self.all(f"COPY (SELECT {cells} FROM ({select})) TO {literal(path)} (FORMAT parquet)", params)
+        # A row group is held in memory whole, so those of a wide table have fewer rows.
+        layout = f"FORMAT parquet, ROW_GROUP_SIZE {max(2048, min(_GROUP_ROWS, _GROUP_CELLS // len(given)))}"
+        self.all(f"COPY (SELECT {cells} FROM ({select})) TO {literal(path)} ({layout})", params)
         written = Parquet(path, 0, {}).select()
         columns = self.columns(written) | {name: kind for name, kind in given.items() if _stored(kind) != kind}
         return Parquet(path, self.one(f"SELECT count(*) FROM ({written})")[0], columns)

@@ -57,6 +57,6 @@ async def _combine(pages: list[Table], types: Mapping[str, str] | None) -> Table
         def job(duck: Duck) -> Parquet:
             lines = duck.file("jsonl")
             duck.all(f"COPY (FROM read_parquet([{files}])) TO {literal(lines)} (FORMAT csv, HEADER false, QUOTE '')")
-            return read_objects(duck, lines, Options(name="The response", types=dict(types or {})))
+            return read_objects(duck, lines, Options(name="The response", types=dict(types or {})), one_a_line=True)
 
         return await desk.make(job)

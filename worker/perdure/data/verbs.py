@@ -30,13 +30,20 @@ async def read(
     types: Mapping[str, str] | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
+    quote: str | None = None,
+    escape: str | None = None,
+    comment: str | None = None,
     decimal: Literal[".", ","] | None = None,
     date_format: str | None = None,
+    century: int | None = None,
     nulls: Sequence[str] | None = None,
     header: bool | None = None,
     skip: int | None = None,
     broken_rows: Literal["fail", "skip"] | None = None,
+    empty_rows: Literal["skip", "keep"] | None = None,
     sheet: str | None = None,
+    member: str | None = None,
+    items: str | None = None,
     url: str | Secret | None = None,
     headers: Mapping[str, Any] | None = None,
     query: Mapping[str, Any] | None = None,
@@ -50,12 +57,13 @@ async def read(
 ) -> Table:
     """A table of the file at `path`, in a folder or on S3, or of the items of the JSON API at `url`.
 
-    The options from `format` to `sheet` settle what a file leaves open; an error names the one that is needed.
+    The options from `format` to `items` settle what a file leaves open; an error or a warning names the one needed.
     Those from `url` to `paginate` are as in `http`, but `paginate` is true by default. Each page is a step.
     """
     options = _given(
         format=format, types=types, encoding=encoding, delimiter=delimiter, decimal=decimal, date_format=date_format,
-        nulls=nulls, header=header, skip=skip, broken_rows=broken_rows, sheet=sheet,
+        nulls=nulls, header=header, skip=skip, broken_rows=broken_rows, sheet=sheet, quote=quote, escape=escape,
+        comment=comment, century=century, empty_rows=empty_rows, member=member, items=items,
     )  # fmt: skip
     request = _given(url=url, headers=headers, query=query, auth=auth, json=json, paginate=paginate)
     if (path is None) == (url is None):
@@ -130,6 +138,7 @@ async def write(
     table: Table,
     *,
     path: str,
+    escape_formulas: bool = True,
     name: str = "write",
     retries: int = 0,
     backoff: Duration = 1.0,
@@ -137,6 +146,8 @@ async def write(
 ) -> str:
     """Writes a file, in a folder or on S3, in the format that its name says. Returns `path`.
 
-    The file appears whole or not at all, in place of any that was there.
+    The file appears whole or not at all, in place of any that was there. In CSV, text that a spreadsheet would
+    take for a formula gets an apostrophe in front, unless `escape_formulas` is false.
     """
-    return await write_file.options(name=name, retries=retries, backoff=backoff, timeout=timeout)(table, str(path))
+    step = write_file.options(name=name, retries=retries, backoff=backoff, timeout=timeout)
+    return await step(table, str(path), **_given(escape_formulas=False if escape_formulas is False else None))

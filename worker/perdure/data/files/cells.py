@@ -1,38 +1,46 @@
-"""The type of a column of text. DuckDB's casts cannot tell: they take 007, 0x1F and 1.5 for integers."""
+"""The type of a column of text. DuckDB's casts cannot tell: they take 007, 0x1F and 1.5 for integers.
+
+A column is read by its own cells and by the user's options. Another column can cast doubt on a reading, and so
+cause a refusal, but it never changes a value.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import re
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Literal, NamedTuple
 
-from perdure.data.duck import Duck, literal
+from perdure.data.files import profile
 from perdure.data.files.options import Options
+from perdure.data.files.profile import CLOCK_FORMATS, DAY_FORMATS, GAPS, STANDARD, Group, matches
 
-MISFIT = "a cell does not fit its column"
-SPACES = literal(" \t\u00a0\u202f")
-
-_GAPS = " '\u2019\u00a0\u202f"  # between thousands, whatever the decimal mark
-_TIME = r"\d\d?:\d\d(:\d\d(\.\d{1,6}0*)?)?"
-_ISO = r"\d{4}-\d\d-\d\d"
-_DATE_LIKE = r"(\d{1,4}|[A-Za-z]{3,9})[-/. ]+(\d\d?|[A-Za-z]{3,9})[-/., ]+\d{1,4}( \d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?)?"
-_DAYS = (
-    "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d.%m.%Y", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d",
-    "%d/%m/%y", "%m/%d/%y", "%y/%m/%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y",
-)  # fmt: skip
-_CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-_PLAIN = {
-    "BOOLEAN": "(?i)true|false",
-    "DATE": _ISO,
-    "TIMESTAMP": f"{_ISO}([T ]{_TIME})?",
-    "TIMESTAMPTZ": rf"{_ISO}[T ]{_TIME}(Z|[-+]\d\d(:?\d\d)?)",
-}
+CELL = "{cell}"  # stands for the column in an expression
+_TEXT = profile.trimmed(CELL)
 _INTEGERS = ("TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT")
+_NUMBER = {mark: re.compile(profile.number(mark)) for mark in ".,"}
+_SAY_DECIMAL = 'Say which mark is the `decimal` one, "." or ",", or make it text in `types`.'
 
 
 class Column(NamedTuple):
-    expression: str  # raises MISFIT for a cell that the rows looked at gave no hint of
-    seen: bool = True  # whether those held any value
-    stray: str | None = None  # a value that keeps a column of numbers or dates from being one
+    """What is known of a column before its cells are looked at."""
+
+    name: str
+    named: bool  # by the header
+    kind: str | None  # from `types`
+    # A CSV's cells are "untyped". A sheet's are all "text", all "typed" as numbers, dates and so on, or "mixed".
+    cells: Literal["untyped", "text", "typed", "mixed"] = "untyped"
+
+
+class Reading(NamedTuple):
+    """How a column's cells become values. All but `warning` are SQL in terms of CELL."""
+
+    value: str  # NULL for a cell that does not fit
+    quick: str = ""  # a first WHEN, which spares most cells the rest
+    warning: str = ""
+
+
+AS_TEXT, NO_VALUES = Reading(CELL), Reading("NULL")
 
 
 class Doubt(Exception):
@@ -44,178 +52,202 @@ class Doubt(Exception):
         self.problem = problem
 
 
-def _number(mark: str) -> str:
-    """With no zero or plus in front, which would make it a code or a phone number."""
-    between = "," if mark == "." else "."
-    return rf"-?(0|[1-9]\d*|[1-9]\d{{0,2}}([{between}{_GAPS}]\d{{3}})+)([{mark}]\d+)?([eE][-+]\d{{1,3}})?"
+def choose(
+    columns: Sequence[Column], groups: Mapping[int, list[Group]], options: Options, delimiter: str | None, whole: bool
+) -> list[Reading]:
+    """Unless the groups are of the `whole` file, a reading fits only cells that would not have changed the choice."""
+    found = [_Cells(place, column, groups[place], options, whole) for place, column in enumerate(columns)]
+    shown = {
+        cells.marks[0]
+        for cells in found
+        if len(cells.marks) == 1 and cells.only("number") and cells.column.cells == "untyped"
+    }
+    return [cells.reading(delimiter, shown) for cells in found]
 
 
-def _matches(text: str, pattern: str) -> str:
-    return f"regexp_full_match({text}, {literal(pattern)})"
+def _if(fits: str, value: str) -> str:
+    return f"CASE WHEN {fits} THEN {value} END"
 
 
-def infer(duck: Duck, source: str, types: Sequence[str | None], options: Options, delimiter: str) -> list[Column]:
-    """`source` has columns of text, c0, c1 and so on. `types` are those that the user gave."""
-    # A pass over text costs more than one over Parquet, and there are several to come.
-    trimmed = ", ".join(f"nullif(trim(c{n}, {SPACES}), '') AS c{n}" for n in range(len(types)))
-    copy = duck.save(f"SELECT {trimmed} FROM ({source})")
-    columns = [_Cells(duck, copy.select(), place, options) for place in range(len(types))]
-    shown = {column.marks[0] for column in columns if len(column.marks) == 1}
-    try:
-        return [column.typed(kind, shown, delimiter) for column, kind in zip(columns, types, strict=True)]
-    finally:
-        copy.path.unlink()
+def _as_printed(kind: str) -> str:
+    cast = f"TRY_CAST({CELL} AS {kind})"
+    return f"WHEN {cast}::VARCHAR = {CELL} THEN {cast}"
 
 
 class _Cells:
-    def __init__(self, duck: Duck, source: str, place: int, options: Options) -> None:
-        self._duck = duck
+    def __init__(self, place: int, column: Column, groups: list[Group], options: Options, whole: bool) -> None:
+        self.column = column
         self._place = place
+        self._groups = groups
         self._options = options
-        self._values = f"(SELECT c{place} AS v FROM ({source}) WHERE c{place} IS NOT NULL)"
-        self._raw = f"c{place}"
-        self._text = f"nullif(trim(c{place}, {SPACES}), '')"
-        self._first = self._find("true")
-        # The decimal marks by which every value is a number.
-        self.marks = [
-            mark for mark in options.decimal or ".," if self._first and self._all(_matches("v", _number(mark)))
-        ]
+        self._whole = whole
+        self._numbers = [group.example for group in groups if group.form == "number"]
+        self._marked = [text for text in self._numbers if "." in text or "," in text]
 
-    def _find(self, condition: str) -> Any:
-        found = self._duck.all(f"SELECT v FROM {self._values} WHERE {condition} LIMIT 1")
-        return found[0][0] if found else None
+    def only(self, *forms: str) -> bool:
+        return all(group.form in forms for group in self._groups)
 
-    def _all(self, condition: str) -> bool:
-        return self._find(f"({condition}) IS NOT true") is None
+    @cached_property
+    def marks(self) -> list[str]:
+        """The decimal marks by which all of its numbers can be read."""
+        return [mark for mark in self._options.decimal or ".," if all(map(_NUMBER[mark].fullmatch, self._numbers))]
 
-    def _checked(self, value: str, fits: str, quick: str = "") -> Column:
-        """`value` and `fits` are in terms of `{v}`. `quick` is a first case, which spares most cells the rest."""
-        value, fits = value.replace("{v}", self._text), fits.replace("{v}", self._text)
-        return Column(
-            f"CASE {quick} WHEN {self._text} IS NULL THEN NULL WHEN {fits} AND {value} IS NOT NULL THEN {value} "
-            f"ELSE error('{MISFIT}') END"
+    def reading(self, delimiter: str | None, shown: set[str]) -> Reading:
+        if self.column.kind == "VARCHAR":
+            return AS_TEXT
+        if self.column.kind is not None:
+            return self._as_told(self.column.kind, delimiter, shown)
+        if not self._groups:
+            return NO_VALUES
+        # A sheet's text stays text, unless an option says how its numbers or dates are written.
+        free = self.column.cells in ("untyped", "typed")
+        if self.only("number"):
+            asked = self.marks and (free or self._options.decimal)
+            found = self._as_numbers(*self._mark(delimiter, shown)) if asked else None
+        else:
+            found = self._as_standard() or self._as_given() or self._as_days() if free else self._as_given()
+        return found or AS_TEXT._replace(warning=self._why_text())
+
+    def _why_text(self) -> str:
+        """Empty for a column that nobody would expect to be anything else."""
+        usual = [group for group in self._groups if group.form not in ("text", "code", "BOOLEAN")]
+        texts = [group for group in self._groups if group.form in ("text", "BOOLEAN")]
+        if self.column.cells != "mixed" and 2 * sum(g.cells for g in usual) < sum(g.cells for g in self._groups):
+            return ""
+        if not texts and self.only("number", "code") and not self.only("number"):
+            return ""
+        if self.column.cells in ("text", "mixed") and not texts:
+            return (
+                f"is read as text, since it has text cells. To convert values like {usual[0].example!r}, use `types`."
+            )
+        commonest = max(self._groups, key=lambda group: group.cells).form
+        odd = [group for group in usual if group.form == "unread" or (group.readings and not any(group.readings))]
+        stray = (texts or odd or [group for group in usual if group.form != commonest] or self._groups)[0]
+        cure = "Give its `date_format`, list that in `nulls`" if stray.form != "number" and not texts else None
+        return (
+            f"is read as text, because of {stray.example[:80]!r}. "
+            f"{cure or 'List that in `nulls`'}, or say what the column is in `types`."
         )
 
-    def _as_printed(self, kind: str) -> str:
-        cast = f"TRY_CAST({self._raw} AS {kind})"
-        return f"WHEN {cast}::VARCHAR = {self._raw} THEN {cast}"
+    def _mark(self, delimiter: str | None, shown: set[str]) -> tuple[str, str]:
+        """The decimal mark, and a warning if it is open to question. `shown` are those that columns clearly have."""
+        if self._options.decimal or self.column.cells == "typed" or not self._marked or self.marks == ["."]:
+            return self._options.decimal or ".", ""
+        example = next((text for text in self._marked if "," in text), self._marked[0])
+        if self.marks == [","] and self.column.cells != "mixed":
+            if delimiter == ";" or (delimiter != "," and "," in example):
+                return ",", ""
+            if all(re.fullmatch(r".*,\d\d|[^,]*", text) for text in self._marked):  # or it is a list, or an address
+                return ",", f"is read as numbers with a decimal comma, as in {example!r}. {_SAY_DECIMAL}"
+        # 1.250 and 1,250 are read with a decimal point or not at all. Semicolons go with decimal commas.
+        elif len(self.marks) == 2 and delimiter != ";" and "," not in shown:
+            if "," not in example:
+                return ".", ""
+            if delimiter == "," and shown:
+                return ".", f"is read with commas between thousands, as in {example!r}. {_SAY_DECIMAL}"
+        raise Doubt(self._place, example, f"can be read in two ways. {_SAY_DECIMAL}")
 
-    def typed(self, kind: str | None, shown: set[str], delimiter: str) -> Column:
-        if kind == "VARCHAR":
-            return Column(self._raw)
-        if kind is not None:
-            return self._as_told(kind, shown, delimiter)
-        if self._first is None:
-            return Column(f"CASE WHEN {self._text} IS NOT NULL THEN error('{MISFIT}') END", seen=False)
-        found = self._numbers(self._mark(shown, delimiter)) if self.marks else self._plain() or self._dates()
-        return found or Column(self._raw, stray=self._stray())
-
-    def _stray(self) -> str | None:
-        usual = _matches("v", "|".join([_number("."), _number(","), _ISO]))
-        code = _matches("v", r"[0+]\d+")
-        mostly, stray = self._duck.one(
-            f"SELECT avg(({usual})::INT) >= 0.5, min(v) FILTER (NOT {usual} AND NOT {code}) FROM {self._values}"
-        )
-        return stray if mostly else None
-
-    def _mark(self, shown: set[str], delimiter: str) -> str:
-        if self._options.decimal or self.marks == ["."]:
-            return self.marks[0]
-        if (example := self._find("contains(v, '.') OR contains(v, ',')")) is None:
-            return "," if shown == {","} or (delimiter == ";" and not shown) else "."
-        if len(self.marks) == 1 and (delimiter != "," or self._all(_matches("v", r".*,\d\d|[^,]*"))):
-            return self.marks[0]
-        if len(self.marks) == 2 and len(shown) == 1:
-            return next(iter(shown))
-        if not shown and delimiter != ";" and self._all("NOT contains(v, ',')"):
-            return "."
-        raise Doubt(
-            self._place,
-            example,
-            'can be read in two ways. Say which mark is the `decimal` one, "." or ",", or make it text in `types`.',
-        )
-
-    @staticmethod
-    def _digits(mark: str, text: str = "{v}") -> str:
-        between = "," if mark == "." else "."
-        return f"replace(regexp_replace({text}, {literal(f'[{between}{_GAPS}]')}, '', 'g'), ',', '.')"
-
-    def _numbers(self, mark: str) -> Column | None:
-        whole, scale, significant, exponents, small = self._duck.one(f"""
-            SELECT max(length(split_part(ltrim(n, '-'), '.', 1))), max(length(split_part(n, '.', 2))),
-                   max(length(trim(regexp_replace(n, '[-.]|[eE].*', '', 'g'), '0'))),
-                   bool_or(contains(lower(n), 'e')), bool_and(TRY_CAST(n AS BIGINT) IS NOT NULL)
-            FROM (SELECT {self._digits(mark, "v")} AS n FROM {self._values})
-        """)
-        digits, fits = self._digits(mark), _matches("{v}", _number(mark))
-        if exponents or (scale > 9 and significant <= 17):
-            if significant > 17 or not self._all(f"isfinite(TRY_CAST({self._digits(mark, 'v')} AS DOUBLE))"):
-                return None
-            fits += f" AND length(trim(regexp_replace({digits}, '[-.]|[eE].*', '', 'g'), '0')) <= 17"
-            return self._checked(f"TRY_CAST({digits} AS DOUBLE)", f"{fits} AND isfinite(TRY_CAST({digits} AS DOUBLE))")
+    def _as_numbers(self, mark: str, warning: str) -> Reading | None:
+        parts = [re.sub(rf"[^\d{mark}]", "", text).partition(mark) for text in self._numbers]
+        whole, scale = max(len(part[0]) for part in parts), max(len(part[2]) for part in parts)
+        precise = any(group.precise for group in self._groups)
+        exponents = any("e" in text.lower() for text in self._numbers)
+        digits, fits = profile.digits(_TEXT, mark), matches(_TEXT, profile.number(mark))
+        if not self._marked and not self._options.decimal and self.column.cells != "typed":
+            fits += f" AND NOT regexp_matches({CELL}, '[.,]')"  # a first 1.234 further down is a new question
+        if exponents or (scale > 9 and not precise):
+            value = f"TRY_CAST({digits} AS DOUBLE)"
+            fits += f" AND NOT {profile.is_precise(CELL)} AND isfinite({value})"
+            return None if precise else Reading(_if(fits, value), "", warning)
         if whole + scale > 38:
             return None
         if scale:
             kind = f"DECIMAL({18 if whole + scale <= 18 else 38},{scale})"
-            fits += " AND " + _matches(digits, rf"-?\d+(\.\d{{1,{scale}}})?")
+            fits += " AND " + matches(digits, rf"-?\d*(\.\d{{1,{scale}}})?")
         else:
+            small = all(-(2**63) <= int(re.sub(f"[.,{GAPS}]", "", text)) < 2**63 for text in self._numbers)
             kind = "BIGINT" if small else "HUGEINT"
-            # A first 1.234 or 1,234 further down is a new question.
-            fits += " AND " + _matches(digits if self._find("regexp_matches(v, '[.,]')") else "{v}", rf"[-\d{_GAPS}]+")
-        return self._checked(f"TRY_CAST({digits} AS {kind})", fits, self._as_printed(kind) * (mark == "." or not scale))
+            fits += " AND " + matches(digits, r"-?\d+")
+        quick = _as_printed(kind) if mark == "." or not scale else ""
+        return Reading(_if(fits, f"TRY_CAST({digits} AS {kind})"), quick, warning)
 
-    def _plain(self) -> Column | None:
-        for kind, pattern in _PLAIN.items():
-            if self._all(f"{_matches('v', pattern)} AND TRY_CAST(v AS {kind}) IS NOT NULL"):
-                return self._checked(f"TRY_CAST({{v}} AS {kind})", _matches("{v}", pattern), self._as_printed(kind))
+    def _as_standard(self) -> Reading | None:
+        if (self._options.date_format or "").startswith("%Y-%d") and any(group.given for group in self._groups):
+            return None
+        for kind, pattern in STANDARD.items():
+            if self.only(kind) or (kind == "TIMESTAMP" and self.only("DATE", kind)):
+                return Reading(_if(matches(_TEXT, pattern), profile.standard(_TEXT, kind)), _as_printed(kind))
         return None
 
-    def _dates(self, kind: str | None = None) -> Column | None:
-        if (given := self._options.date_format) and self._find(f"try_strptime(v, {literal(given)}) IS NOT NULL"):
-            if (stray := self._find(f"try_strptime(v, {literal(given)}) IS NULL")) is not None:
-                raise Doubt(self._place, stray, f"is no date of the form {given}. Mend it, or list it in `nulls`.")
-            timed = any(code in given for code in ("%H", "%I"))
-            kind = kind or ("TIMESTAMPTZ" if "%z" in given else "TIMESTAMP" if timed else "DATE")
-            return self._checked(f"try_strptime({{v}}, {literal(given)})::{kind}", "true")
-        if not self._all(_matches("v", _DATE_LIKE)):
+    def _as_given(self, kind: str | None = None) -> Reading | None:
+        if not (given := self._options.date_format) or not any(group.given for group in self._groups):
             return None
-        timed = self._find("contains(v, ':')") is not None
-        readings = {}
-        for day in _DAYS:
-            forms = ", ".join(literal(day + clock) for clock in ("", *(_CLOCKS if timed else ())))
-            # %Y would take 24 for the year 24.
-            year = r"regexp_matches({v}, '\d{4}')" if "%Y" in day else "true"
-            reading = f"(CASE WHEN {year} THEN try_strptime({{v}}, [{forms}]) END)"
-            if self._all(reading.replace("{v}", "v") + " IS NOT NULL"):
-                readings[day] = reading
-        if not readings:
-            return None
-        (day, reading), *others = readings.items()
-        for other_day, other in others:
-            if example := self._find(f"{reading} <> {other}".replace("{v}", "v")):
-                clock = " %H:%M" + ":%S" * (example.count(":") > 1) if timed else ""
-                choice = f'"{day}{clock}" or "{other_day}{clock}"'
-                raise Doubt(self._place, example, f"can be read as two dates. Give the `date_format`: {choice}.")
-        agreed = " AND ".join(["true", *(f"{reading} = {other}" for _, other in others)])
-        return self._checked(f"{reading}::{kind or ('TIMESTAMP' if timed else 'DATE')}", agreed)
+        if stray := next((group for group in self._groups if not group.given), None):
+            raise Doubt(self._place, stray.example, f"is no date of the form {given}. Mend it, or list it in `nulls`.")
+        timed = any(code in given for code in ("%H", "%I"))
+        return self._as_dates([given], kind or ("TIMESTAMPTZ" if "%z" in given else "TIMESTAMP" if timed else "DATE"))
 
-    def _as_told(self, kind: str, shown: set[str], delimiter: str) -> Column:
-        if (
-            kind.startswith(("DATE", "TIMESTAMP"))
-            and self._first
-            and not self._plain()
-            and (found := self._dates(kind))
-        ):
-            return found
-        text, fits = "{v}", "true"
+    def _as_days(self, kind: str | None = None) -> Reading | None:
+        timed = any(group.timed or group.form == "TIMESTAMP" for group in self._groups)
+        if not self.only("day", "DATE", "TIMESTAMP"):
+            return None
+        days = [(group.example, _readings(group)) for group in self._groups]
+        fitting = [n for n in range(len(DAY_FORMATS)) if all(readings[n] for _, readings in days)]
+        if not fitting:
+            return None
+        for other in fitting[1:]:
+            if example := next((text for text, readings in days if readings[fitting[0]] != readings[other]), None):
+                clock = " %H:%M" + ":%S" * (example.count(":") > 1) if timed else ""
+                choice = f'"{DAY_FORMATS[fitting[0]]}{clock}" or "{DAY_FORMATS[other]}{clock}"'
+                raise Doubt(self._place, example, f"can be read as two dates. Give the `date_format`: {choice}.")
+        clocks = ("", *(CLOCK_FORMATS if timed else ()))
+        first, *others = ([DAY_FORMATS[n] + clock for clock in clocks] for n in fitting)
+        reading = self._as_dates(first, kind or ("TIMESTAMP" if timed else "DATE"))
+        agreed = [f"{profile.parsed(_TEXT, first)} = {profile.parsed(_TEXT, other)}" for other in others]
+        return reading._replace(value=_if(" AND ".join([matches(_TEXT, profile.LOCAL_DATE), *agreed]), reading.value))
+
+    def _as_dates(self, formats: list[str], kind: str) -> Reading:
+        value, warning = profile.parsed(_TEXT, formats), ""
+        if "%y" in formats[0] and (century := self._options.century):
+            moved = (
+                f"({value} + to_years(({century} + (year({value}) + 10000 - {century}) % 100 - year({value}))::INT))"
+            )
+            value = _if(f"day({moved}) = day({value})", moved)  # 1900 had no 29 February
+        elif "%y" in formats[0]:
+            warning = (
+                f"has years of two digits, as in {self._groups[0].example!r}, which are read as 1969 to 2068. "
+                "Give the first year that they can mean as `century`, such as 1900 or 1950."
+            )
+        return Reading(f"({value})::{kind}", "", warning)
+
+    def _as_told(self, kind: str, delimiter: str | None, shown: set[str]) -> Reading:
+        cast = f"TRY_CAST({_TEXT} AS {kind})"
+        if kind == "DATE" or (kind.startswith("TIMESTAMP") and not kind.endswith("]")):
+            if self._groups and not self._as_standard() and (found := self._as_given(kind) or self._as_days(kind)):
+                return found
+            if self._groups and self.only("TIMESTAMPTZ"):
+                cast = f"coalesce({cast}, TRY_CAST({profile.standard(_TEXT, 'TIMESTAMPTZ')} AS {kind}))"
+            # A cast would take 01-02-03 for a day in the year 1.
+            return Reading(_if(matches(_TEXT, r"\d{4}.*|-?infinity"), cast))
         whole = kind.removeprefix("U") in _INTEGERS
-        if whole or kind.startswith(("DECIMAL", "DOUBLE", "FLOAT")):
-            mark = self._mark(shown, delimiter) if self.marks else self._options.decimal or "."
-            text = f"(CASE WHEN {_matches('{v}', _number(mark))} THEN {self._digits(mark)} ELSE {{v}} END)"
-            if whole or kind.startswith("DECIMAL"):  # a cast would round
-                scale = 0 if whole else int(kind.rstrip(")").rpartition(",")[2])
-                fits = _matches(text, rf"[-+]?\d*(\.\d{{0,{scale}}}0*)?")
-        value = f"TRY_CAST({text} AS {kind})"
-        if (stray := self._find(f"NOT ({fits} AND {value} IS NOT NULL)".replace("{v}", "v"))) is not None:
-            raise Doubt(self._place, stray, f"is no {kind}. Mend it, list it in `nulls`, or change `types`.")
-        return self._checked(value, fits)
+        if not whole and not re.fullmatch(r"DECIMAL\S*\)|DOUBLE|FLOAT", kind):
+            return Reading(cast)
+        mark, warning = self._mark(delimiter, shown) if self.marks else (self._options.decimal or ".", "")
+        if not self.marks and not self._options.decimal:
+            odd = next(text for text in self._numbers if not _NUMBER["."].fullmatch(text))
+            raise Doubt(self._place, odd, f"has another decimal mark than the rest of its column. {_SAY_DECIMAL}")
+        text = f"(CASE WHEN {matches(_TEXT, profile.number(mark))} THEN {profile.digits(_TEXT, mark)} ELSE {_TEXT} END)"
+        fits = ["true"]
+        if not (self._whole or self._marked or self._options.decimal):
+            fits.append(f"NOT regexp_matches({CELL}, '[.,]')")
+        if whole or kind.startswith("DECIMAL"):  # a cast would round
+            scale = 0 if whole else int(kind.rstrip(")").rpartition(",")[2])
+            fits.append(matches(text, rf"[-+]?\d*(\.\d{{0,{scale}}}0*)?"))
+        return Reading(_if(" AND ".join(fits), f"TRY_CAST({text} AS {kind})"), "", warning)
+
+
+def _readings(group: Group) -> Sequence[int | None]:
+    """2024-01-31 10:00 can stand in a column beside 2024-1-5 3:00 PM."""
+    if group.readings is not None:
+        return group.readings
+    return [1 if format == "%Y-%m-%d" and not re.search("[T.]", group.example) else None for format in DAY_FORMATS]

@@ -1,159 +1,63 @@
-"""The shape of a delimited file: its delimiter, its header, and the line on which each record begins."""
+"""Where the header of a sheet or a delimited file is.
+
+It is the first row, unless that is plainly a title. A title is left out with a warning. Where a row could as well be
+the header as the one below it, or as well be data, the file is refused.
+"""
 
 from __future__ import annotations
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from itertools import islice
-from pathlib import Path
 from typing import NamedTuple
 
+from perdure.data.duck import Duck
+from perdure.data.files.cells import Column
 from perdure.data.files.options import BadFile, Options
-from perdure.engine.lines import log
+from perdure.data.files.records import Record
 
-MAX_RECORD = 2_000_000  # characters
-_DELIMITERS = "\t;|,"  # of two that fit as well, the comma is the more likely to be part of a value
-_SAMPLE = 200  # records
-_HINT = re.compile(r"sep=(.)\s*")  # Excel's first line
+SAMPLE = 200  # records that are looked at
 _YEAR = re.compile(r"(19|20)\d\d")
-_FIGURE = re.compile(r"[-+]?\d[\d.,:/ T-]*")
-
-
-class Record(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def filled(self) -> int:
-        return sum(1 for cell in self.cells if cell.strip())
+_DATUM = re.compile(r"[-+]?\d[\d.,:/ T-]*|[\w.+-]+@[\w-]+\.[\w.]+")
+_SENTENCE = re.compile(r".*[:\d].*|\S+ \S+ .*")
 
 
 class Layout(NamedTuple):
-    delimiter: str
-    spaced: bool  # each delimiter has a space after it
     names: list[str]  # empty for a column that has none
     first_line: int  # of the data
 
-
-def records(
-    path: Path, delimiter: str, options: Options, first_line: int = 1, spaced: bool = False
-) -> Iterator[Record]:
-    """Those that are not empty."""
-    csv.field_size_limit(max(MAX_RECORD, csv.field_size_limit()))
-    with path.open(encoding="utf-8", newline="") as file:
-        lines = islice(file, first_line - 1, None)
-        reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=spaced, strict=True), first_line
-        try:
-            for cells in reader:
-                if any(map(str.strip, cells)):
-                    yield Record(line, cells)
-                line = first_line + reader.line_num
-        except csv.Error as error:
-            raise options.fault(
-                line, f'a quote is not closed where it should be ({error}). Inside quotes, write a quote as "".'
-            ) from None
+    def columns(self, duck: Duck, options: Options) -> list[Column]:
+        options.check_width(len(self.names))
+        taken, names = {name.lower() for name in self.names}, []
+        for number, name in enumerate(self.names, 1):
+            spare = f"column{number}"
+            names.append(name or (f"{spare}_1" if spare in taken else spare))
+        types = options.checked_types(duck, names)
+        return [Column(name, bool(given), types.get(name)) for name, given in zip(names, self.names, strict=True)]
 
 
-def find_layout(path: Path, options: Options) -> Layout | None:
-    """None for a file with nothing in it."""
-    with path.open(encoding="utf-8") as file:
-        hint = _HINT.fullmatch(file.readline(100))
-    start = 1 + (bool(hint) if options.skip is None else options.skip)
-    candidates = options.delimiter or (hint[1] if hint else _DELIMITERS)
-    samples = {delimiter: _sample(records(path, delimiter, options, start)) for delimiter in candidates}
-    delimiter = max(samples, key=lambda candidate: _fit(samples[candidate]))
-    if _fit(samples[delimiter]) == (0, 0) and len(candidates) > 1:
-        delimiter = ","
-    if not (sample := samples[delimiter] or list(islice(records(path, delimiter, options, start), 1))):
-        return None
+def find_header(sample: list[Record], options: Options) -> Record | None:
+    """`sample` has the first records that are not empty. None if the user says that there is no header."""
     if options.header is False:
-        return Layout(delimiter, False, [f"column{n + 1}" for n in range(len(sample[0].cells))], sample[0].line)
-    header = sample[0] if options.skip is not None else _header(sample, options)
-    spaced = len(header.cells) > 1 and all(cell.startswith(" ") for cell in header.cells[1:])
-    if spaced:
-        header = next(records(path, delimiter, options, header.line, spaced))
+        return None
+    place = 0 if options.skip is not None else _likely_place(sample)
+    above, header, below = sample[:place], sample[place], sample[place + 1 :]
+    if above and not _is_title(above, header, below, options):
+        raise _either(above[0], header, options)
     if options.header is None:
-        _check_is_header(header, options)
+        _check_is_no_data(header, below, options)
     if options.skip is None:
-        _check_is_alone(header, [record for record in sample if record.line > header.line], options)
-    lines = 1 + sum(len(re.findall(r"\r\n?|\n", cell)) for cell in header.cells)
-    return Layout(delimiter, spaced, _names(header, options), header.line + lines)
-
-
-def _sample(found: Iterable[Record]) -> list[Record]:
-    sample: list[Record] = []
-    with suppress(BadFile):  # quotes make no sense with the wrong delimiter
-        sample.extend(islice(found, _SAMPLE))
-    return sample
-
-
-def _usual_width(sample: list[Record]) -> int:
-    widths = Counter(len(record.cells) for record in sample if record.filled > 1)
-    return widths.most_common(1)[0][0] if widths else 1
-
-
-def _fit(sample: list[Record]) -> tuple[int, int]:
-    """How many records the delimiter cuts alike, and into how many cells."""
-    widths = Counter(len(record.cells) for record in sample if len(record.cells) > 1)
-    return max(((count, width) for width, count in widths.items()), default=(0, 0))
-
-
-def _header(sample: list[Record], options: Options) -> Record:
-    """Above it may stand lines of one cell, and narrower lines that an empty row sets apart."""
-    width = _usual_width(sample)
-    full = [record for record in sample if record.filled > 1]
-    # One column, in which a few values hold the delimiter.
-    if not full or (len(full) == 1 and full[0] is not sample[-1]) or (len(full) * 4 < len(sample) > 20):
-        apart = len(sample) > 2 and sample[1].line > sample[0].line + 1 and sample[2].line == sample[1].line + 1
-        place = sample.index(full[0]) if full and len(sample[0].cells) > 1 else int(apart)
-    else:
-        place = sample.index(full[0])
-        for later in range(place + 1, min(len(sample), 20)):
-            if sample[later - 1].filled >= width - (width > 2) and len(sample[later - 1].cells) == width:
-                break
-            if sample[later].line > sample[later - 1].line + 1 and sample[later].filled == width:
-                place = later if not _holds_figures(sample[later]) else place
-                break
-        # In `,total`, the first column just has no name.
-        if place == 1 and len(sample[0].cells) == width and not sample[0].cells[0].strip():
-            place = 0
-    if place:
-        log.info(f"{options.name}: the header is on line {sample[place].line}, and what is above it is left out.")
-    return sample[place]
-
-
-def _holds_figures(record: Record) -> bool:
-    return any(_FIGURE.fullmatch(text := cell.strip()) and not _YEAR.fullmatch(text) for cell in record.cells)
-
-
-def _check_is_header(header: Record, options: Options) -> None:
-    if _holds_figures(header):
-        raise options.fault(
-            header.line,
-            f"{', '.join(header.cells)[:80]!r} looks like data, not like the names of columns. "
-            "Say `header: false` or `header: true`, or how many lines to `skip`.",
+        _check_is_no_title(header, below, options)
+    if above:
+        options.warn(
+            f"the header is taken from line {header.line}, and what is above it is left out, from {_shown(above[0])} "
+            f"on. Say `skip: {header.line - 1}` if that is right, or else how many lines to skip."
         )
+    return header
 
 
-def _check_is_alone(header: Record, below: list[Record], options: Options) -> None:
-    """A row with gaps above a full row of words may only head groups of columns."""
-    gaps = not all(map(str.strip, header.cells[1:]))
-    if (
-        gaps
-        and len(below) > 1
-        and below[0].filled > header.filled
-        and _holds_figures(below[1]) > _holds_figures(below[0])
-    ):
-        raise options.fault(
-            header.line,
-            f"the header may be this line or the next. Say `skip: {header.line - 1}` or `skip: {below[0].line - 1}`.",
-        )
-
-
-def _names(header: Record, options: Options) -> list[str]:
+def layout_of(header: Record | None, first: Record, options: Options) -> Layout:
+    if header is None:
+        return Layout([f"column{n + 1}" for n in range(len(first.cells))], first.line)
     names = [" ".join(cell.split()) for cell in header.cells]
     for name, count in Counter(name.lower() for name in names if name).items():
         if count > 1:
@@ -161,4 +65,101 @@ def _names(header: Record, options: Options) -> list[str]:
                 header.line,
                 f'{count} columns are called "{name}". Rename one, or say `header: false` and `skip: {header.line}`.',
             )
-    return names
+    return Layout(names, header.line + header.lines)
+
+
+def _likely_place(sample: list[Record]) -> int:
+    """Above the header may stand lines of one cell, and narrower lines that an empty row sets apart."""
+    full = [record for record in sample if record.filled > 1]
+    # One column, in which a few values hold the delimiter.
+    if not full or (len(full) == 1 and full[0] is not sample[-1]) or (len(full) * 4 < len(sample) > 20):
+        apart = len(sample) > 2 and _apart(sample[0], sample[1]) and not _apart(sample[1], sample[2])
+        return sample.index(full[0]) if full and len(sample[0].cells) > 1 else int(apart)
+    width = Counter(len(record.cells) for record in full).most_common(1)[0][0]
+    place = sample.index(full[0])
+    for later in range(place + 1, min(len(sample), 20)):
+        if sample[later - 1].filled >= width - (width > 2) and len(sample[later - 1].cells) == width:
+            break
+        if _apart(sample[later - 1], sample[later]) and sample[later].filled == width:
+            place = place if _holds_data(sample[later]) else later
+            break
+    # In `,total`, the first column just has no name.
+    unnamed = len(sample[0].cells) == width and not sample[0].cells[0].strip() and full[0].cells[0].strip()
+    return 0 if place == 1 and unnamed else place
+
+
+def _is_title(above: list[Record], header: Record, below: list[Record], options: Options) -> bool:
+    """Whether there is reason to think so. They could also be the header and first rows of a table with gaps."""
+    if _holds_data(header) and not options.header:
+        return False
+    if _apart(above[-1], header):
+        return True
+    titled = bool(_SENTENCE.fullmatch("".join(above[0].cells).strip()))
+    if not below:
+        return titled or (len(above) == 1 and header.filled > 2 and not _is_phrase(header))
+    if len(above) > 1 and 2 * sum(record.filled == 1 for record in below) >= len(below):
+        return False
+    if titled or (len(above) <= 5 and any(map(_holds_data, below))):
+        return True
+    if _is_phrase(header) or len(above) > len(below) + (header.filled > 2):
+        return False
+    return header.filled > 2 or len(above[0].cells) == 1
+
+
+def _check_is_no_data(header: Record, below: list[Record], options: Options) -> None:
+    cure = "Say `header: false` or `header: true`, or how many lines to `skip`."
+    if _holds_data(header):
+        raise options.fault(header.line, f"{_shown(header)} looks like data, not like the names of columns. {cure}")
+    for place, name in enumerate(header.cells if below else ()):
+        if _YEAR.fullmatch(name) and all(_YEAR.fullmatch("".join(row.cells[place : place + 1])) for row in below):
+            options.warn(f"{_shown(header)} is taken for the header, though it may be data. {cure}")
+            return
+
+
+def _check_is_no_title(header: Record, below: list[Record], options: Options) -> None:
+    """A row above a row of words may be a title, a comment, or the heads of groups of columns."""
+    if not below or _holds_data(below[0]):
+        return
+    narrower = not all(map(str.strip, header.cells[1:])) and below[0].filled > header.filled
+    data_follows = len(below) > 1 and _holds_data(below[1])
+    first = header.cells[0].strip()
+    remark = first.startswith("# ") or (first.endswith(":") and not header.cells[-1].strip().endswith(":"))
+    if (narrower and below[0].filled == len(below[0].cells) and header.filled > 1) or (
+        (narrower or remark) and data_follows
+    ):
+        raise _either(header, below[0], options)
+    if remark or (header.filled == 1 and data_follows and all(map(_holds_data, below[1:]))):
+        options.warn(
+            f"{_shown(header)} is taken for the header, though it may be a title or a comment. "
+            f"Say `skip: {header.line - 1}` if that is right, or else how many lines to skip."
+        )
+
+
+def _either(upper: Record, lower: Record, options: Options) -> BadFile:
+    other = f"line {lower.line}" if _apart(upper, lower) else "the next"
+    problem = (
+        f"the header may be this line or {other}, {_shown(lower)}. "
+        f"Say `skip: {upper.line - 1}` or `skip: {lower.line - 1}`."
+    )
+    if upper.cells[0].startswith("#"):
+        problem += ' If lines with # are comments, say `comment: "#"`.'
+    elif len(upper.cells) == 1:
+        problem += " If the file has one column, name a `delimiter` that it does not hold."
+    return options.fault(upper.line, problem)
+
+
+def _apart(upper: Record, lower: Record) -> bool:
+    return lower.line > upper.line + upper.lines
+
+
+def _holds_data(record: Record) -> bool:
+    return any(_DATUM.fullmatch(text := cell.strip()) and not _YEAR.fullmatch(text) for cell in record.cells)
+
+
+def _is_phrase(record: Record) -> bool:
+    """As `Initech, Inc` is."""
+    return all(cell.startswith(" ") for cell in record.cells[1:])
+
+
+def _shown(record: Record) -> str:
+    return repr(", ".join(filter(None, map(str.strip, record.cells)))[:80])

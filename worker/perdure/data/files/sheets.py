@@ -1,119 +1,155 @@
-"""Excel workbooks. A sheet is read by way of CSV, so that the same rules find its header and its types."""
+"""A sheet of an Excel workbook as a table. A cell keeps its type: a number is never in doubt, and text stays text."""
 
 from __future__ import annotations
 
-import csv
 import re
-import warnings
+import zlib
 from collections.abc import Iterator
-from contextlib import closing
-from datetime import datetime, time
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
+from itertools import islice
 from pathlib import Path
-from typing import Any
-from zipfile import BadZipFile
+from typing import TYPE_CHECKING, Any
+from xml.parsers.expat import ExpatError
+from zipfile import BadZipFile, ZipFile
 
-from msgspec.structs import replace
+from perdure.data.duck import Duck, Parquet
+from perdure.data.files.cells import Column
+from perdure.data.files.conversion import convert
+from perdure.data.files.layout import SAMPLE, find_header, layout_of
+from perdure.data.files.options import BadFile, Options
+from perdure.data.files.records import Record
+from perdure.data.files.workbook import Notes, Workbook, cell_name
 
-from perdure.data.duck import Duck, Parquet, quoted
-from perdure.data.files.delimited import read_delimited
-from perdure.data.files.options import Options
-from perdure.model.errors import InvalidInput
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
 
-_MOST_ROWS, _LONGEST_TEXT, _MOST_DIGITS = 1_048_575, 32_767, 15
-_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
-_AS_THEY_ARE = re.compile(r"BOOLEAN|U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|DOUBLE|FLOAT|DECIMAL\S*\)|DATE|TIME|TIMESTAMP")
+_BATCH = 200_000  # cells
+_KINDS = {int: "number", float: "number", bool: "boolean", date: "date", datetime: "date", time: "TIME"}
+_KINDS |= {timedelta: "INTERVAL", str: "text"}
+# Text that is exactly what a typed cell would print loses nothing by joining a column of those.
+_AS_PRINTED = {
+    "number": re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?"),
+    "date": re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}( [0-9:.]+)?"),
+}
 
 
 def read_sheet(duck: Duck, path: Path, options: Options) -> Parquet:
-    import openpyxl
+    from python_calamine import CalamineError, CalamineWorkbook
 
-    ragged, even, width = duck.file("csv"), duck.file("csv"), 0
     try:
-        with path.open("rb") as file, ragged.open("w", encoding="utf-8", newline="") as out, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-                writer = csv.writer(out)
-                for cells in _texts(_sheet(book, options), options):
-                    writer.writerow(cells)
-                    width = max(width, len(cells))
-    except (BadZipFile, KeyError, SyntaxError, OSError) as error:
+        with ZipFile(path) as archive:
+            workbook = Workbook(archive, options)
+            notes = workbook.notes(name := workbook.chosen_sheet())
+        with CalamineWorkbook.from_path(path) as book:
+            cells = book.get_sheet_by_name(name)
+    except BadFile:
+        raise
+    except (BadZipFile, CalamineError, EOFError, ExpatError, KeyError, SyntaxError, ValueError, zlib.error) as error:
         raise options.fault(None, f"it is not an xlsx workbook, or it is damaged: {error}.") from None
-    with ragged.open(encoding="utf-8", newline="") as rows, even.open("w", encoding="utf-8", newline="") as out:
-        csv.writer(out).writerows(cells + [""] * (width - len(cells)) for cells in csv.reader(rows))
-    return read_delimited(duck, even, replace(options, delimiter=","))
+    return _Sheet(cells, notes, workbook.epoch, options).read(duck)
 
 
-def _sheet(book: Any, options: Options) -> Any:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    for sheet in sheets.values():
-        sheet.reset_dimensions()  # some programs state them wrongly
-    if options.sheet is None:
-        filled = [s for s in sheets.values() if s.sheet_state == "visible" and any(map(any, s.values))]
-        if len(filled) <= 1:
-            return (filled or book.worksheets)[0]
-    elif options.sheet in sheets:
-        return sheets[options.sheet]
-    raise options.fault(None, f"say which `sheet` to read: {', '.join(sheets)}.")
+class _Sheet:
+    def __init__(self, cells: CalamineSheet, notes: Notes, epoch: datetime, options: Options) -> None:
+        self._cells = cells
+        self._notes = notes
+        self._epoch = epoch
+        self._options = options
 
+    def read(self, duck: Duck) -> Parquet:
+        options = self._options
+        records = (Record(line, list(map(self._text, row))) for line, row in self._rows(1 + (options.skip or 0)))
+        if not (sample := list(islice((record for record in records if record.filled), SAMPLE))):
+            raise options.fault(None, "it is empty, without even a header.")
+        layout = layout_of(find_header(sample, options), sample[0], options)
+        source, kinds = self._spell(duck, layout.first_line, len(layout.names))
+        columns = [_described(*pair) for pair in zip(layout.columns(duck, options), kinds, strict=True)]
 
-def _texts(sheet: Any, options: Options) -> Iterator[list[str]]:
-    for row in sheet.iter_rows():
-        cells = [_text(cell, options.decimal or ".") for cell in row]
-        while cells and not cells[-1]:
-            cells.pop()
-        yield cells
+        def line_of(place: int, value: str) -> int | None:
+            rows = self._rows(layout.first_line)
+            return next((line for line, row in rows if self._text(row[place]).strip()[:80] == value[:80]), None)
 
-
-def _text(cell: Any, mark: str) -> str:
-    value = cell.value
-    if value is None:
-        return ""
-    if type(value) in (int, float):
-        if type(value) is int and re.fullmatch("00+", cell.number_format or ""):  # a code, shown with its zeros
-            return f"{value:0{len(cell.number_format)}d}"
-        # Excel shows no more digits. Those beyond are the noise of its arithmetic.
-        return str(value) if type(value) is int else f"{Decimal(f'{value:.{_MOST_DIGITS}g}'):f}".replace(".", mark)
-    if isinstance(value, datetime) and value.time() == time():
-        return value.date().isoformat()
-    return str(value)
-
-
-def write_sheet(duck: Duck, table: Parquet, path: Path) -> None:
-    import openpyxl
-    from openpyxl.cell import WriteOnlyCell
-
-    if table.rows > _MOST_ROWS:
-        raise InvalidInput(
-            f"A sheet holds {_MOST_ROWS:,} rows, and the table has {table.rows:,}. Write CSV or Parquet."
-        )
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("Sheet1")
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, int | Decimal) and len(Decimal(value).as_tuple().digits) > _MOST_DIGITS:
-            value = str(value)  # Excel would round it
-        if not isinstance(value, str) and value == value and value not in (float("inf"), float("-inf")):
-            return value
-        if len(text := str(value)) > _LONGEST_TEXT or _CONTROL.search(text):
-            raise InvalidInput(
-                f"No cell of a sheet can hold {text[:40]!r}: it is too long, or has a control character."
-            )
-        made = WriteOnlyCell(sheet, text)
-        made.data_type = "s"  # or text that begins with = would be a formula
+        made = convert(duck, source, columns, options, None, line_of)
+        self._warn(layout.first_line)
         return made
 
-    with closing(sheet):
-        sheet.append(list(map(cell, table.columns)))
-        plain = ", ".join(_plain(quoted(name), kind) for name, kind in table.columns.items()) or "*"
-        found = duck.connection.execute(f"SELECT {plain} FROM ({table.select()})")
-        while rows := found.fetchmany(1000):
-            for row in rows:
-                sheet.append(list(map(cell, row)))
-    book.save(path)
+    def _rows(self, first_line: int) -> Iterator[tuple[int, list[Any]]]:
+        """Each from column A, and with the number that a spreadsheet shows for it."""
+        notes, (_, left) = self._notes, self._cells.start or (0, 0)
+        noted: dict[int, list[int]] = {}
+        for row, column in (*notes.texts, *notes.numbers):
+            noted.setdefault(row, []).append(column)
+        for row, found in islice(enumerate(self._cells.iter_rows()), first_line - 1, None):
+            values: list[Any] = [""] * left + found
+            for column in noted.get(row, ()):
+                values[column] = notes.texts.get((row, column)) or self._exact(values[column], (row, column))
+            yield row + 1, values
+
+    def _exact(self, value: Any, position: tuple[int, int]) -> Any:
+        number = self._notes.numbers[position]
+        if not isinstance(value, time):
+            return number if isinstance(value, int | float) else value
+        if number < (datetime.min - self._epoch).days:
+            return number
+        moment = self._epoch + timedelta(milliseconds=round(number * 86_400_000))
+        return moment.date() if moment.time() == time() else moment
+
+    def _text(self, value: Any) -> str:
+        if type(value) is float:
+            # Excel shows no more digits. Those beyond are the noise of its arithmetic.
+            text = f"{value:.15g}"
+            return (f"{Decimal(text):f}" if "e" in text else text).replace(".", self._options.decimal or ".")
+        if type(value) is timedelta:
+            minutes, seconds = divmod(abs(value).total_seconds(), 60)
+            sign = "-" if value.days < 0 else ""
+            return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
+        return str(value)
+
+    def _spell(self, duck: Duck, first_line: int, width: int) -> tuple[str, list[set[str]]]:
+        """A table of each cell's exact digits or text, and the kinds of cell that each column has."""
+        import pyarrow
+        import pyarrow.parquet
+
+        kinds: list[set[str]] = [set() for _ in range(width)]
+        schema = pyarrow.schema((f"c{place}", pyarrow.string()) for place in range(width))
+        rows, nulls = (row for _, row in self._rows(first_line)), self._options.nulls
+        with pyarrow.parquet.ParquetWriter(path := duck.file("parquet"), schema) as writer:
+            while batch := list(islice(rows, max(100, _BATCH // width))):
+                texts = []
+                for found, values in zip(kinds, zip(*batch, strict=True), strict=True):
+                    texts.append(spelled := [self._text(value) or None for value in values])
+                    pairs = zip(values, spelled, strict=True)
+                    found.update(_kind(value, text) for value, text in pairs if text and text not in nulls)
+                writer.write_table(pyarrow.table(texts, schema=schema))
+        return Parquet(path, 0, {}).select(), kinds
+
+    def _warn(self, first_line: int) -> None:
+        if uncomputed := [position for position in self._notes.uncomputed if position[0] + 1 >= first_line]:
+            self._options.warn(
+                f"formulas were saved without being computed, so they read as NULL or 0: {len(uncomputed):,} of them, "
+                f"from {cell_name(min(uncomputed))} on. Open the workbook in a spreadsheet program and save it."
+            )
+        if merged := [start for start, _ in self._cells.merged_cell_ranges or () if start[0] + 1 >= first_line]:
+            self._options.warn(
+                f"it has merged cells, as at {cell_name(min(merged))}. The first of them has the value, and the "
+                "others read as NULL."
+            )
 
 
-def _plain(name: str, kind: str) -> str:
-    if kind == "TIMESTAMP WITH TIME ZONE":
-        return f"{name}::TIMESTAMP"  # in UTC; a sheet knows no zones
-    return name if _AS_THEY_ARE.fullmatch(kind) else f"{name}::VARCHAR"
+def _kind(value: Any, text: str) -> str:
+    if type(value) is not str:
+        return _KINDS[type(value)]
+    if text.isspace():
+        return "blank"
+    return next((f"printed {kind}" for kind, pattern in _AS_PRINTED.items() if pattern.fullmatch(text)), "text")
+
+
+def _described(column: Column, kinds: set[str]) -> Column:
+    typed = kinds - {"text", "blank", *(f"printed {kind}" for kind in _AS_PRINTED)}
+    if not typed:
+        return column._replace(cells="text")
+    kind = min(typed)
+    if kinds - {kind, "blank", f"printed {kind}"}:
+        return column._replace(cells="mixed")
+    return column._replace(cells="typed", kind=column.kind or (kind if kind in ("TIME", "INTERVAL") else None))

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from perdure.data.files.options import Options
-from perdure.engine.lines import log
 from perdure.model.errors import InvalidInput
 from perdure.model.files import encoding_of
 
 _BLOCK = 1 << 20
 # Western text has its accents among plain letters. A run of them is another script, in another code page.
 _OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{4}")
+_ACCENTED = re.compile(r"\w{0,20}[^\x00-\x7f][^\s,;|]{0,20}")
 _CURE = "Name the file's `encoding`, such as cp1251 or shift_jis, or save it as UTF-8."
 
 
@@ -31,15 +31,20 @@ def as_utf8(path: Path, spare: Path, options: Options) -> Path:
         return path
     if guessing:
         encoding = "cp1252"
-        log.info(f"{options.name} is not UTF-8, and is read as Windows-1252.")
     with spare.open("w", encoding="utf-8", newline="") as target:
-        line = 1
+        line, example = 1, None
         for text in _decoded(path, encoding, options):
             if guessing and (found := _OTHER_SCRIPT.search(text)):
                 line += text.count("\n", 0, found.start())
                 raise options.fault(line, f"it is neither UTF-8 nor Windows-1252. {_CURE}")
             target.write(text if target.tell() else text.lstrip("\ufeff"))
             line += text.count("\n")
+            example = example or (_ACCENTED.search(text) if guessing else None)
+    if example:
+        options.warn(
+            f"it is not UTF-8, and is read as Windows-1252, which gives {example[0]!r}. "
+            "Name its `encoding`: cp1252 if that is right, or another such as cp1250."
+        )
     return spare
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, is_nested, literal, quoted
 from perdure.data.files.reading import format_of
-from perdure.data.files.sheets import write_sheet
+from perdure.data.files.sheet_writing import write_sheet
 from perdure.data.places import Place, publish
 from perdure.data.steps import count_rows, data_step
 from perdure.model.errors import InvalidInput
@@ -15,7 +15,7 @@ from perdure.model.tables import FORMULA, PLAIN_NUMBER, Table, disarmed
 
 
 @data_step
-async def write_file(table: Table, path: str) -> str:
+async def write_file(table: Table, path: str, escape_formulas: bool = True) -> str:
     format, gzipped = format_of(path), path.lower().endswith(".gz")
     if format is None or (gzipped and format in ("parquet", "xlsx")):
         raise InvalidInput(
@@ -24,15 +24,15 @@ async def write_file(table: Table, path: str) -> str:
     with Desk() as desk:
         desk.site.check(place := Place.of(path))
         source = await desk.take(table)
-        made = (
-            source.path if format == "parquet" else await desk.run(lambda duck: _render(duck, source, format, gzipped))
-        )
+        made = source.path
+        if format != "parquet":
+            made = await desk.run(lambda duck: _render(duck, source, format, gzipped, escape_formulas))
         await publish(made, place)
     count_rows(table.rows)
     return path
 
 
-def _render(duck: Duck, table: Parquet, format: str, gzipped: bool) -> Path:
+def _render(duck: Duck, table: Parquet, format: str, gzipped: bool, escape_formulas: bool) -> Path:
     path = duck.file(format)
     if format == "xlsx":
         write_sheet(duck, table, path)
@@ -40,17 +40,29 @@ def _render(duck: Duck, table: Parquet, format: str, gzipped: bool) -> Path:
     if format in ("json", "jsonl"):
         select, options = table.select(), f"FORMAT json, ARRAY {format == 'json'}"
     else:
-        cells = ", ".join(f"{_inert(quoted(n), kind)} AS {quoted(disarmed(n))}" for n, kind in table.columns.items())
+        cells = ", ".join(
+            f"{_cell(quoted(name), kind, escape_formulas)} AS {quoted(disarmed(name) if escape_formulas else name)}"
+            for name, kind in table.columns.items()
+        )
         select = f"SELECT {cells or '*'} FROM ({table.select()})"
         options = f"FORMAT csv, HEADER {bool(cells)}, DELIMITER " + literal("," if format == "csv" else "\t")
+        if _would_split(duck, table):
+            options += ", FORCE_QUOTE *"
     duck.all(f"COPY ({select}) TO {literal(path)} ({options}, COMPRESSION {'gzip' if gzipped else 'uncompressed'})")
     return path
 
 
-def _inert(name: str, kind: str) -> str:
+def _would_split(duck: Duck, table: Parquet) -> bool:
+    """A file of one column shows no delimiter, so a reader would take one that it finds in the text."""
+    if list(table.columns.values()) != ["VARCHAR"]:
+        return False
+    return bool(duck.all(table.select(f"regexp_matches({quoted(*table.columns)}, '[,;|\t]')") + " LIMIT 1"))
+
+
+def _cell(name: str, kind: str, escape_formulas: bool) -> str:
     if is_nested(kind):
         return f"to_json({name})"
-    if kind not in ("VARCHAR", "BLOB", "VARIANT"):
+    if not escape_formulas or kind not in ("VARCHAR", "BLOB", "VARIANT"):
         return name
     text = f"{name}::VARCHAR"
     live = f"regexp_matches({text}, {literal(FORMULA)}) AND NOT regexp_full_match({text}, {literal(PLAIN_NUMBER)})"
