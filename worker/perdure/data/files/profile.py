@@ -38,9 +38,7 @@ _CLOCK = r" (([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d)?|(0?[1-9]|1[0-2]):[0-5]\d(:[0-5]
 LOCAL_DATE = f"({_DAY})({_CLOCK})?"
 
 # What a person would call a date or a number, though no rule here reads it: 31 Okt 2024, $5, 12%, (3.50), 7-.
-_SOME_DAY = (
-    rf"\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{2,4}}|\d\d?[.a-z]*[- ]?{_MONTH}[-, ]*\d{{2,4}}|{_MONTH} \d\d?\S* \d{{4}}"
-)
+_SOME_DAY = rf"\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{2,4}}|\d\d?[.a-z]*[- ]?{_MONTH}[-, ]*\d{{2,4}}|{_MONTH} \d\d?\S* \d{{4}}"
 _SIGN, _FIGURES = r"[-+(\x{2212}\x{2013}]", rf"[.,]?\d[\d.,{GAPS}]*"
 _UNREAD = (
     rf"([A-Za-z]+,? )?({_SOME_DAY})([T, ]+\d\d?[:.]\d\d[ -~]*)?"
