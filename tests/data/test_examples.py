@@ -36,7 +36,7 @@ async def test_the_pipeline_is_killed_midway_and_finishes_on_a_worker_with_none_
 async def test_the_manuals_flow_and_the_example_document_run(cluster, tmp_path):
     psql(cluster.url, (EXAMPLE / "setup.sql").read_text())
     shutil.copy(EXAMPLE / "orders.csv", tmp_path)
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "data.md").read_text(), re.DOTALL)
+    code, *_ = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "data.md").read_text(), re.DOTALL)
     (tmp_path / "manual.py").write_text(code)
     await cluster.worker(tmp_path / "manual.py")
 

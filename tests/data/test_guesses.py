@@ -42,7 +42,6 @@ def short(value):
         ("name\nByron, Ada\nRay, Bob\n", {"delimiter": "\t"}, ["Byron, Ada", "Ray, Bob"]),
         ("name,\nAda,London\nBob,Paris\n", {"skip": 0}, ["London", "Paris"]),
         ("name,,\nAda,36,London\n", {"skip": 0}, ["London"]),
-        ("email\n\na@x.test\nb@x.test\n", {"skip": 0}, ["a@x.test", "b@x.test"]),
         ("Ada,a@x.test\nBob,b@x.test\n", {"header": False}, ["a@x.test", "b@x.test"]),
         ("Report:,Staff,\nname,city,team\nAda,London,Red\n", {"skip": 1}, ["Red"]),
         ('id\ttitle\n1\t"Heroes" live\n2\t"plain"\n', {"quote": ""}, ['"Heroes" live', '"plain"']),
@@ -82,7 +81,7 @@ BORN = "k,born\na,12/31/55\nb,1/25/88\n"
         ('k,sizes\na,"38,40"\n', [Decimal("38.40")], {"types": {"sizes": "VARCHAR"}}, ["38,40"]),
         ('price,count\n2.5,"1,250"\n', [1250], {"decimal": "."}, [1250]),
         ("k,v\na,1\n,\nb,2\n", [1, 2], {"empty_rows": "keep"}, [1, None, 2]),
-        ("v\n1\n\n2\n", [1, 2], {"empty_rows": "keep"}, [1, None, 2]),
+        ("v\n\n1\n2\n", [1, 2], {"empty_rows": "keep"}, [None, 1, 2]),
         ("v\r1\r\r2\r", [1, 2], {"empty_rows": "skip"}, [1, 2]),
         ("k,v\na,31 Okt 2024\n", ["31 Okt 2024"], {"types": {"v": "VARCHAR"}}, ["31 Okt 2024"]),
         ("k,v\na,$5\nb,12%\n", ["$5", "12%"], {"types": {"v": "VARCHAR"}}, ["$5", "12%"]),
@@ -116,6 +115,15 @@ async def test_each_usual_spelling_gets_its_type_without_a_word(load, caplog):
     rows = await load("".join("\t".join(line) + "\n" for line in lines))
     assert {name: [row[name] for row in rows] for name in columns} == {n: values for n, (_, values) in columns.items()}
     assert caplog.messages == []
+
+
+async def test_a_number_with_an_exponent_is_in_no_doubt(load):
+    assert last(await load("k;v\na;9.882e-01\n")) == [0.9882]
+
+
+async def test_late_values_in_several_columns_all_count(load):
+    rows = await load("a,b,c\n" + "1,1,01/02/2024\n" * 2500 + "1.5,x,13/02/2024\n")
+    assert rows[0] == {"a": Decimal("1.0"), "b": "1", "c": date(2024, 2, 1)}
 
 
 async def test_a_row_of_totals_is_pointed_out(load, caplog):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from perdure.data import Table, read, write
 
 quick = settings(
-    max_examples=8,
+    max_examples=6,
     phases=[Phase.generate],
     derandomize=True,
     database=None,

@@ -9,11 +9,11 @@ from typing import Any, cast
 from perdure.actions.call_context import grouped
 from perdure.actions.http_client.pages import Paging, fetch_page, pages
 from perdure.actions.http_client.request import Arguments
-from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, literal
 from perdure.data.files.objects import read_objects
 from perdure.data.files.options import Options
 from perdure.data.steps import count_rows, data_step
+from perdure.data.workdir import WorkDir
 from perdure.model.tables import Table
 
 _PAGE_TIMEOUT = 60.0
@@ -43,20 +43,20 @@ async def _page(request: Arguments, paging: Paging, position: Any) -> dict[str, 
         (lines := duck.file("jsonl")).write_text("\n".join(items))
         return duck.save(f"SELECT json AS item FROM read_ndjson_objects({literal(lines)})")
 
-    with Desk() as desk:
-        table = await desk.make(job)
+    with WorkDir() as workdir:
+        table = await workdir.make(job)
     count_rows(table.rows)
     return {"items": table, "next": page["next"]}
 
 
 @data_step
 async def _combine(pages: list[Table], types: Mapping[str, str] | None) -> Table:
-    with Desk() as desk:
-        files = ", ".join([literal((await desk.take(page)).path) for page in pages])
+    with WorkDir() as workdir:
+        files = ", ".join([literal((await workdir.take(page)).path) for page in pages])
 
         def job(duck: Duck) -> Parquet:
             lines = duck.file("jsonl")
             duck.all(f"COPY (FROM read_parquet([{files}])) TO {literal(lines)} (FORMAT csv, HEADER false, QUOTE '')")
             return read_objects(duck, lines, Options(name="The response", types=dict(types or {})), one_a_line=True)
 
-        return await desk.make(job)
+        return await workdir.make(job)

@@ -9,9 +9,9 @@ from decimal import Decimal
 from typing import Any
 
 from perdure.actions.call_context import in_flow
-from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, quoted
 from perdure.data.steps import data_step, work
+from perdure.data.workdir import WorkDir
 from perdure.engine.scope import FlowError
 from perdure.model import units
 from perdure.model.errors import InvalidInput
@@ -83,9 +83,9 @@ async def run_sql(
     if not isinstance(tables or {}, Mapping):
         raise InvalidInput(f'`tables` gives each table a name, as in {{"orders": table}}; got {type(tables).__name__}.')
     values = {name: value.reveal() if isinstance(value, Secret) else value for name, value in (params or {}).items()}
-    with Desk() as desk:
+    with WorkDir() as workdir:
         sources: dict[str, Source] = {
-            name: given if isinstance(given, list | tuple) else await desk.take(given)
+            name: given if isinstance(given, list | tuple) else await workdir.take(given)
             for name, given in (tables or {}).items()
         }
 
@@ -94,13 +94,13 @@ async def run_sql(
                 duck.define(name, select_from(duck, source))
             return duck.save(*duck.vet(query, values))
 
-        return await desk.make(job)
+        return await workdir.make(job)
 
 
 @data_step
 async def _from_rows(rows: list[Any]) -> Table:
-    with Desk() as desk:
-        return await desk.make(lambda duck: duck.save(select_from(duck, rows)))
+    with WorkDir() as workdir:
+        return await workdir.make(lambda duck: duck.save(select_from(duck, rows)))
 
 
 async def from_rows(rows: Iterable[Any], name: str) -> Table:
@@ -108,14 +108,14 @@ async def from_rows(rows: Iterable[Any], name: str) -> Table:
 
 
 async def _rows(table: Table, start: int, count: int) -> list[Any]:
-    with Desk() as desk:
-        file = await desk.take(table)
+    with WorkDir() as workdir:
+        file = await workdir.take(table)
         # A filter on DuckDB's own numbering skips whole row groups, which OFFSET would read.
         if "file_row_number" in map(str.lower, file.columns):
             select = f"{file.select()} LIMIT {count:d} OFFSET {start:d}"
         else:
             select = file.select(f"file_row_number >= {start:d} AND file_row_number < {start + count:d}")
-        return await desk.run(lambda duck: duck.rows(select))
+        return await workdir.run(lambda duck: duck.rows(select))
 
 
 _page = data_step(_rows, pure=True)
@@ -147,13 +147,13 @@ async def from_arrow(data: Any) -> Table:
         duck.connection.register("given", pyarrow.RecordBatchReader.from_stream(data))
         return duck.save("FROM given")
 
-    with Desk() as desk:
-        return await desk.make(job)
+    with WorkDir() as workdir:
+        return await workdir.make(job)
 
 
 @work
 async def to_arrow(table: Table) -> Any:
     _not_in_flow("Table.to_arrow")
-    with Desk() as desk:
-        file = await desk.take(table)
-        return await desk.run(lambda duck: duck.connection.sql(file.select()).to_arrow_table())
+    with WorkDir() as workdir:
+        file = await workdir.take(table)
+        return await workdir.run(lambda duck: duck.connection.sql(file.select()).to_arrow_table())

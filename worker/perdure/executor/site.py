@@ -13,7 +13,7 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from perdure.data.places import Place, check_reach
+from perdure.data.paths import Place, check_reach
 from perdure.executor.protocol import Setup
 from perdure.model import claims
 from perdure.model.errors import Damaged, StepError

@@ -1,7 +1,8 @@
 """From a table of text to a table of typed columns, in one pass over a regular file.
 
 The types are chosen from the first rows, and every cell is checked as it is converted. Only if one does not fit, or
-the first rows leave a doubt, are all rows profiled and the file converted again.
+the first rows leave a doubt, is all of that column profiled and the file converted again. If that does not settle it,
+the last attempt profiles everything.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from contextlib import suppress
 from perdure.data.duck import Duck, Parquet, literal, quoted
 from perdure.data.files.cells import AS_TEXT, CELL, NO_VALUES, Column, Doubt, Reading, choose
 from perdure.data.files.options import Options
-from perdure.data.files.profile import SPACES, profile, trimmed
+from perdure.data.files.profile import SPACES, Group, profile, trimmed
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 2000, 200_000
 _FEW = 8  # columns that are read alike, and still get an expression each
@@ -34,8 +35,8 @@ def convert(
     """`source` has columns of text called c0, c1 and so on. `line_of` finds a value in a column, for a message."""
     places = [place for place, column in enumerate(columns) if column.kind != "VARCHAR"]
 
-    def attempt(rows: str, whole: bool) -> Parquet:
-        readings = choose(columns, profile(duck, rows, places, options), options, delimiter, whole)
+    def attempt(groups: dict[int, list[Group]], whole: bool) -> Parquet:
+        readings = choose(columns, groups, options, delimiter, whole)
         made = _save(duck, _without_empty_rows(duck, source, len(columns), options), columns, readings, options)
         _warn(columns, readings, options)
         _warn_of_total(duck, made, options)
@@ -44,10 +45,16 @@ def convert(
             options.warn(f"{count} left out. Say `empty_rows: skip`, or `empty_rows: keep` for rows of NULL.")
         return made
 
-    with suppress(Doubt):  # a later row may settle it
-        return attempt(f"{source} LIMIT {min(_SAMPLE_ROWS, max(100, _SAMPLE_CELLS // len(columns)))}", whole=False)
+    sample = f"{source} LIMIT {min(_SAMPLE_ROWS, max(100, _SAMPLE_CELLS // len(columns)))}"
+    groups = profile(duck, sample, places, options)
     try:
-        return attempt(source, whole=True)
+        return attempt(groups, whole=False)
+    except Doubt as doubt:
+        groups.update(profile(duck, source, [doubt.place], options))
+    with suppress(Doubt):
+        return attempt(groups, whole=False)
+    try:
+        return attempt(profile(duck, source, places, options), whole=True)
     except Doubt as doubt:
         problem = f'{doubt.value[:80]!r} in the column "{columns[doubt.place].name}" {doubt.problem}'
         raise options.fault(line_of(doubt.place, doubt.value), problem) from None

@@ -39,7 +39,7 @@ def find_header(sample: list[Record], options: Options) -> Record | None:
     """`sample` has the first records that are not empty. None if the user says that there is no header."""
     if options.header is False:
         return None
-    place = 0 if options.skip is not None else _likely_place(sample)
+    place = 0 if options.skip is not None else _likely_place(sample, options)
     above, header, below = sample[:place], sample[place], sample[place + 1 :]
     if above and not _is_title(above, header, below, options):
         raise _either(above[0], header, options)
@@ -68,13 +68,14 @@ def layout_of(header: Record | None, first: Record, options: Options) -> Layout:
     return Layout(names, header.line + header.lines)
 
 
-def _likely_place(sample: list[Record]) -> int:
+def _likely_place(sample: list[Record], options: Options) -> int:
     """Above the header may stand lines of one cell, and narrower lines that an empty row sets apart."""
     full = [record for record in sample if record.filled > 1]
     # One column, in which a few values hold the delimiter.
     if not full or (len(full) == 1 and full[0] is not sample[-1]) or (len(full) * 4 < len(sample) > 20):
         apart = len(sample) > 2 and _apart(sample[0], sample[1]) and not _apart(sample[1], sample[2])
-        return sample.index(full[0]) if full and len(sample[0].cells) > 1 else int(apart)
+        titled = apart and options.empty_rows != "keep" and not _holds_data(sample[1])  # or its first value is NULL
+        return sample.index(full[0]) if full and len(sample[0].cells) > 1 else int(titled)
     width = Counter(len(record.cells) for record in full).most_common(1)[0][0]
     place = sample.index(full[0])
     for later in range(place + 1, min(len(sample), 20)):

@@ -57,10 +57,9 @@ def _check_depth(path: Path, options: Options) -> None:
     depth, in_text = 0, False
     with path.open("rb") as file:
         while block := file.read(MIB):
-            while block.endswith(b"\\") and (more := file.read(1021)):  # an escape stays with what it escapes
-                block += more
             if b"\\" in block:
                 block = block.replace(b"\\\\", b"").replace(b'\\"', b"")
+                file.read(block.endswith(b"\\"))  # what a last backslash escapes
             pieces = block.translate(_STEPS, _NO_STRUCTURE).replace(b'""', b"").split(b'"')
             steps = array("b", b"".join(pieces[in_text::2]))
             if max(accumulate(steps, initial=depth)) > MAX_DEPTH:

@@ -63,8 +63,9 @@ class Group(NamedTuple):
 def number(mark: str) -> str:
     """With no zero or plus in front, which would make it a code or a phone number."""
     between = "," if mark == "." else "."
-    whole = rf"(0|[1-9]\d*|[1-9]\d{{0,2}}([{between}{GAPS}]\d{{3}})+)"
-    return rf"-?({whole}([{mark}]\d+)?|[{mark}]\d+)([eE][-+]\d{{1,3}})?"
+    fraction = rf"[{mark}]\d+"
+    grouped = rf"[1-9]\d{{0,2}}([{between}{GAPS}]\d{{3}})+({fraction})?"
+    return rf"-?(((0|[1-9]\d*)({fraction})?|{fraction})([eE][-+]\d{{1,3}})?|{grouped})"
 
 
 def matches(text: str, pattern: str) -> str:

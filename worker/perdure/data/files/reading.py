@@ -8,7 +8,6 @@ from typing import Any
 
 import msgspec
 
-from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, quoted
 from perdure.data.files.archives import gunzip, unzip
 from perdure.data.files.delimited import read_delimited
@@ -16,8 +15,9 @@ from perdure.data.files.objects import read_objects
 from perdure.data.files.options import Options
 from perdure.data.files.sheets import read_sheet
 from perdure.data.files.text import as_utf8
-from perdure.data.places import Place, obtain
+from perdure.data.paths import Place, obtain
 from perdure.data.steps import data_step
+from perdure.data.workdir import WorkDir
 from perdure.model.errors import InvalidInput
 from perdure.model.tables import Table
 
@@ -45,10 +45,10 @@ async def read_file(path: str, options: dict[str, Any] | None = None) -> Table:
         checked = msgspec.convert({"name": path, **(options or {})}, Options)
     except msgspec.ValidationError as error:
         raise InvalidInput(f"An option of read does not fit: {str(error).replace('$.', '')}.") from None
-    with Desk() as desk:
-        desk.site.check(place := Place.of(path))
-        source = await obtain(place, desk.file("source"))
-        return await desk.make(lambda duck: _read(duck, source, checked), also=[source])
+    with WorkDir() as workdir:
+        workdir.environment.check(place := Place.of(path))
+        source = await obtain(place, workdir.file("source"))
+        return await workdir.make(lambda duck: _read(duck, source, checked), also=[source])
 
 
 def _read(duck: Duck, path: Path, options: Options) -> Parquet:

@@ -39,7 +39,8 @@ def as_utf8(path: Path, spare: Path, options: Options) -> Path:
                 raise options.fault(line, f"it is neither UTF-8 nor Windows-1252. {_CURE}")
             target.write(text if target.tell() else text.lstrip("\ufeff"))
             line += text.count("\n")
-            example = example or (_ACCENTED.search(text) if guessing else None)
+            if guessing and not example and not text.isascii():
+                example = _ACCENTED.search(text)
     if example:
         options.warn(
             f"it is not UTF-8, and is read as Windows-1252, which gives {example[0]!r}. "

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, is_nested, literal, quoted
 from perdure.data.files.reading import format_of
 from perdure.data.files.sheet_writing import write_sheet
-from perdure.data.places import Place, publish
+from perdure.data.paths import Place, publish
 from perdure.data.steps import count_rows, data_step
+from perdure.data.workdir import WorkDir
 from perdure.model.errors import InvalidInput
 from perdure.model.tables import FORMULA, PLAIN_NUMBER, Table, disarmed
 
@@ -21,12 +21,12 @@ async def write_file(table: Table, path: str, escape_formulas: bool = True) -> s
         raise InvalidInput(
             f"{path} must end in .csv, .tsv, .json or .jsonl, perhaps with .gz, or in .parquet or .xlsx."
         )
-    with Desk() as desk:
-        desk.site.check(place := Place.of(path))
-        source = await desk.take(table)
+    with WorkDir() as workdir:
+        workdir.environment.check(place := Place.of(path))
+        source = await workdir.take(table)
         made = source.path
         if format != "parquet":
-            made = await desk.run(lambda duck: _render(duck, source, format, gzipped, escape_formulas))
+            made = await workdir.run(lambda duck: _render(duck, source, format, gzipped, escape_formulas))
         await publish(made, place)
     count_rows(table.rows)
     return path

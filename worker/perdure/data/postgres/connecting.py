@@ -7,19 +7,19 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
 
-from perdure.data.site import Site
+from perdure.data.environment import Environment
 from perdure.model.errors import StepError, Unavailable
 from perdure.model.secrets import Secret
 
 
 @asynccontextmanager
-async def connected(site: Site, database: str | Secret | None) -> AsyncIterator[Any]:
+async def connected(environment: Environment, database: str | Secret | None) -> AsyncIterator[Any]:
     """Whatever is not committed by the end is rolled back."""
     import asyncpg
 
     from perdure.store.database import translate
 
-    async with site.database(database.reveal() if isinstance(database, Secret) else database) as url:
+    async with environment.database(database.reveal() if isinstance(database, Secret) else database) as url:
         connection = await _connect(url, patiently=database is None)
         try:
             yield connection

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from perdure.actions.call_context import grouped
-from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, literal, quoted
 from perdure.data.postgres.connecting import connected
 from perdure.data.postgres.types import save_typed
 from perdure.data.steps import count_rows, data_step
+from perdure.data.workdir import WorkDir
 from perdure.model import units
 from perdure.model.errors import InvalidInput, did_you_mean
 from perdure.model.jsonio import to_text
@@ -120,11 +120,11 @@ def _save(duck: Duck, path: Path, columns: list[list[str]], *, typed: bool) -> P
 async def read_query(
     query: str, params: Mapping[str, Any] | None = None, database: str | Secret | None = None
 ) -> Table:
-    with Desk() as desk:
-        async with connected(desk.site, database) as connection:
+    with WorkDir() as workdir:
+        async with connected(workdir.environment, database) as connection:
             await (export := _Export(connection)).begin(query, params or {})
-            await export.copy(path := desk.file("csv"))
-        return await desk.make(lambda duck: _save(duck, path, export.columns, typed=True))
+            await export.copy(path := workdir.file("csv"))
+        return await workdir.make(lambda duck: _save(duck, path, export.columns, typed=True))
 
 
 async def read_in_pages(name: str, limits: dict[str, Any], source: dict[str, Any], column: str, size: int) -> Table:
@@ -146,18 +146,18 @@ async def read_in_pages(name: str, limits: dict[str, Any], source: dict[str, Any
 @data_step
 async def _page(source: dict[str, Any], column: str, after: str | None, size: int) -> dict[str, Any]:
     """The values stay text, since only all pages together tell their types."""
-    with Desk() as desk:
-        async with connected(desk.site, source.get("database")) as connection:
+    with WorkDir() as workdir:
+        async with connected(workdir.environment, source.get("database")) as connection:
             await (export := _Export(connection)).begin(source["query"], source.get("params", {}))
             end = await export.narrow(column, after, size)
-            await export.copy(path := desk.file("csv"))
-        table = await desk.make(lambda duck: _save(duck, path, export.columns, typed=False))
+            await export.copy(path := workdir.file("csv"))
+        table = await workdir.make(lambda duck: _save(duck, path, export.columns, typed=False))
     count_rows(table.rows)
     return {"items": table, "columns": export.columns, "next": end}
 
 
 @data_step
 async def _combine(pages: list[Table], columns: list[list[str]]) -> Table:
-    with Desk() as desk:
-        files = ", ".join([literal((await desk.take(page)).path) for page in pages])
-        return await desk.make(lambda duck: save_typed(duck, f"FROM read_parquet([{files}])", columns))
+    with WorkDir() as workdir:
+        files = ", ".join([literal((await workdir.take(page)).path) for page in pages])
+        return await workdir.make(lambda duck: save_typed(duck, f"FROM read_parquet([{files}])", columns))

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from perdure.actions.call_context import current_attempt
-from perdure.data.desk import Desk
 from perdure.data.duck import Duck, Parquet, literal, quoted
 from perdure.data.postgres.connecting import connected
 from perdure.data.postgres.types import as_text
 from perdure.data.steps import count_rows, data_step
+from perdure.data.workdir import WorkDir
 from perdure.engine.attempt import Attempt
 from perdure.engine.lines import log
 from perdure.model import codec
@@ -39,17 +39,17 @@ async def write_table(
         raise InvalidInput(f"The mode must be append, replace or upsert, got {mode!r}.")
     if bool(keys) != (mode == "upsert"):
         raise InvalidInput("The mode upsert needs a `key`, the columns of a unique index, and no other mode takes one.")
-    with Desk() as desk:
-        source = await desk.take(table)
-        async with connected(desk.site, database) as connection:
+    with WorkDir() as workdir:
+        source = await workdir.take(table)
+        async with connected(workdir.environment, database) as connection:
             target = await _describe(connection, into, table)
         statements = _statements(target, mode, keys)
-        rows = await desk.run(lambda duck: _render(duck, source, target))
+        rows = await workdir.run(lambda duck: _render(duck, source, target))
         receipt = _Receipt.of(attempt, into, own=database is None) if (attempt := current_attempt()) else None
         # When a commit's answer is lost, the receipt tells what became of it.
         for tries_left in reversed(range(_TRIES if receipt else 1)):
             try:
-                async with connected(desk.site, database) as connection:
+                async with connected(workdir.environment, database) as connection:
                     await _load(connection, target, rows, statements, receipt)
                 break
             except Unavailable:

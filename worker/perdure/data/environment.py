@@ -16,10 +16,10 @@ from perdure.model.limits import MIB
 from perdure.model.tables import Budget, TableFile
 
 if TYPE_CHECKING:
-    from perdure.data.places import Place
+    from perdure.data.paths import Place
 
 
-class Site(Protocol):
+class Environment(Protocol):
     @property
     def folder(self) -> Path:
         """For files that last no longer than the claim."""
@@ -40,7 +40,7 @@ class Site(Protocol):
         """Leave to hold one connection. None stands for Perdure's own Postgres, whose URL this gives."""
 
 
-class LocalSite:
+class LocalEnvironment:
     """Tables last as long as this process, and every path is within reach."""
 
     def __init__(self) -> None:
@@ -68,9 +68,9 @@ class LocalSite:
         return nullcontext(url)
 
 
-_local = functools.cache(LocalSite)
+_local = functools.cache(LocalEnvironment)
 
 
-def current_site() -> Site:
+def current_environment() -> Environment:
     attempt = current_attempt()
     return (attempt and getattr(attempt.execution.host, "site", None)) or _local()

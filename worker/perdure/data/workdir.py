@@ -1,4 +1,4 @@
-"""One verb's desk: a folder of its own, the tables that it takes and makes, and turns at DuckDB."""
+"""The folder that one data step works in, the tables that it takes and makes there, and its turns at DuckDB."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from perdure.data.duck import Duck, Parquet, new_file
-from perdure.data.site import current_site
+from perdure.data.environment import current_environment
 from perdure.model.errors import InvalidInput
 from perdure.model.tables import Table, file_of
 
@@ -21,10 +21,10 @@ T = TypeVar("T")
 _turn = threading.Lock()
 
 
-class Desk:
+class WorkDir:
     def __init__(self) -> None:
-        self.site = current_site()
-        self.folder = Path(tempfile.mkdtemp(dir=self.site.folder))
+        self.environment = current_environment()
+        self.folder = Path(tempfile.mkdtemp(dir=self.environment.folder))
 
     def __enter__(self) -> Self:
         return self
@@ -38,16 +38,16 @@ class Desk:
     async def take(self, table: Table) -> Parquet:
         if not isinstance(table, Table):
             raise InvalidInput(f"Expected a table, got {type(table).__name__}. Make one with `read` or `sql`.")
-        await self.site.get(file_of(table), path := self.file("parquet"))
+        await self.environment.get(file_of(table), path := self.file("parquet"))
         return Parquet(path, table.rows, table.columns)
 
     async def make(self, job: Callable[[Duck], Parquet], also: Sequence[Path] = ()) -> Table:
         made = await self.run(job, also)
-        return Table(await self.site.put(made.path), made.rows, made.columns.items())
+        return Table(await self.environment.put(made.path), made.rows, made.columns.items())
 
     async def run(self, job: Callable[[Duck], T], also: Sequence[Path] = ()) -> T:
-        """Does the job in a thread. It sees this desk's folder, and the files in `also`."""
-        budget, cancelled, opened = self.site.budget, threading.Event(), list[Duck]()
+        """Does the job in a thread. It sees this folder, and the files in `also`."""
+        budget, cancelled, opened = self.environment.budget, threading.Event(), list[Duck]()
 
         def take_turn() -> T:
             while not _turn.acquire(timeout=0.05):
