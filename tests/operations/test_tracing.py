@@ -176,10 +176,7 @@ async def test_every_way_to_start_joins_the_callers_trace_and_honours_its_sampli
     for run_id in alone:
         await cluster.client.run(run_id).result(PATIENCE)
     with tracer.start_as_current_span("request") as raced:
-        run = await cluster.start("impatient")
-    await until(lambda: receiver.spans(run), "the first attempt")
-    await run.signal("enough")
-    await run.result(PATIENCE)
+        await cluster.result("impatient")
     await worker.stop()
 
     assert [under(receiver, request) for request in requests] == [SMALL] * 4

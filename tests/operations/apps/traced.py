@@ -39,6 +39,11 @@ async def hopeless() -> None:
     raise ConnectionError("Never.")
 
 
+@step
+async def nap() -> None:
+    await asyncio.sleep(0.01)
+
+
 @flow(trigger=Webhook(auth="none"))
 async def small() -> None:
     await book()
@@ -46,7 +51,7 @@ async def small() -> None:
 
 @flow
 async def impatient() -> None:
-    await perdure.race(hopeless(), perdure.receive("enough"))
+    await perdure.race(hopeless(), nap())  # so the first is cancelled as it backs off, in the same claim
 
 
 @flow
