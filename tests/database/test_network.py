@@ -7,9 +7,9 @@ import pytest
 
 import perdure
 from perdure.executor.protocol import uptime
-from perdure.store import hints
+from perdure.store import notify
 from perdure.store.database import Database, connect
-from perdure.store.hints import Hint
+from perdure.store.notify import Notice
 from tests.database.support import APP, CREATE_LEDGER, LEDGER, THREE, readiness_becomes
 from tests.support.waiting import PATIENCE, until
 
@@ -111,9 +111,9 @@ async def test_a_start_whose_answer_is_lost_gives_the_same_run_when_tried_again(
 
 @pytest.mark.parametrize("fault", ["mend", "stall"], ids=["hung up on", "half-open"])
 async def test_the_listener_comes_back_and_says_that_it_may_have_missed_something(cluster, relay, monkeypatch, fault):
-    monkeypatch.setattr(hints, "_PING_EVERY", 1.5)
+    monkeypatch.setattr(notify, "_PING_EVERY", 1.5)
     heard = []
-    listening = asyncio.create_task(hints.listen(relay.url, {Hint.READY: lambda: heard.append(True)}))
+    listening = asyncio.create_task(notify.listen(relay.url, {Notice.READY: lambda: heard.append(True)}))
     try:
         await until(lambda: heard)
         heard.clear()

@@ -4,8 +4,8 @@ import uuid
 
 import pytest
 
+from perdure.model.inbox import Wanted
 from perdure.model.jsonio import to_jsonb
-from perdure.model.mail import Wanted
 from perdure.store.queries import query
 
 SET_UP = """

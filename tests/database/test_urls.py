@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from perdure import InvalidInput
-from perdure.executor.site import _WHOLE_URL
+from perdure.executor.data_environment import _WHOLE_URL
 from perdure.store.options import Host, Options
 from perdure.store.urls import parse, redacted
 

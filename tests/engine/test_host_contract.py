@@ -12,7 +12,7 @@ from perdure.model import claims, codec
 from perdure.model.effects import Consume
 from perdure.model.entries import Phase
 from perdure.model.errors import Damaged, Unavailable
-from perdure.model.mail import MAIL_PAGE, Letter, Mail
+from perdure.model.inbox import INBOX_PAGE, InboxPage, Message
 from perdure.model.pointers import Pointer
 from tests.engine.steps import do, values
 
@@ -24,7 +24,7 @@ class Hand:
 
     def __init__(self, flow, log=(), *, clock=HOUR, inbox=()):
         self.clock, self.inbox, self.leased = clock, list(inbox), True
-        self.log, self.queued, self.tickets = list(log), [], 0
+        self.log, self.queued, self.sequence = list(log), [], 0
         self.ending = self.clean = self.trouble = None
         run = claims.Assignment("run", flow.name, 1, 1, bytes(16), codec.encode({}))
         self.execution = Execution(flow, run, list(log), self)
@@ -41,8 +41,8 @@ class Hand:
             entry, effects = self.queued.pop(0)
             self.log += [entry] if entry else []
             consumed = [message for effect in effects if isinstance(effect, Consume) for message in effect.messages]
-            self.inbox = [letter for letter in self.inbox if letter.id not in consumed]
-        self.execution.committed(self.tickets)
+            self.inbox = [message for message in self.inbox if message.id not in consumed]
+        self.execution.committed(self.sequence)
         await self.turn()
 
     async def finish(self):
@@ -53,8 +53,8 @@ class Hand:
 
     def write(self, entry, effects=(), urgent=False):
         self.queued.append((entry, effects))
-        self.tickets += 1
-        return self.tickets
+        self.sequence += 1
+        return self.sequence
 
     def end(self, ending, *, clean):
         self.ending, self.clean = ending, clean
@@ -68,8 +68,10 @@ class Hand:
     def body_of(self, step):
         return step.function
 
-    async def read_mail(self, wanted):
-        return Mail(len(self.inbox), [letter for letter in self.inbox if letter.topic in wanted.inbox][:MAIL_PAGE])
+    async def read_inbox(self, wanted):
+        return InboxPage(
+            len(self.inbox), [message for message in self.inbox if message.topic in wanted.inbox][:INBOX_PAGE]
+        )
 
     async def store(self, value):
         return Pointer("hand", "value", len(value), b"").encode()
@@ -84,7 +86,7 @@ class Hand:
 
 
 def word(value, at, number=1):
-    return Letter("signal:word", at, codec.encode(value), number)
+    return Message("signal:word", at, codec.encode(value), number)
 
 
 async def link():
@@ -197,10 +199,10 @@ async def test_the_state_holds_every_signal_sent_so_far_even_if_they_take_severa
     def keep(words, word):
         words.append(word)
 
-    inbox = [word("one", at=number, number=number) for number in range(1, MAIL_PAGE + 11)]
+    inbox = [word("one", at=number, number=number) for number in range(1, INBOX_PAGE + 11)]
     hand = await Hand(count, inbox=inbox).finish()
 
-    assert codec.decode(hand.ending.output) == MAIL_PAGE + 10
+    assert codec.decode(hand.ending.output) == INBOX_PAGE + 10
 
 
 async def test_a_short_wait_stays_in_the_process_and_hears_of_a_signal():
@@ -212,7 +214,7 @@ async def test_a_short_wait_stays_in_the_process_and_hears_of_a_signal():
     assert hand.ending is None
 
     hand.inbox.append(word("quick", HOUR))
-    hand.execution.ring()
+    hand.execution.wake()
     await hand.finish()
     assert codec.decode(hand.ending.output) == "quick"
 

@@ -11,7 +11,7 @@ from perdure import flow, step
 from perdure.model.entries import Phase
 from perdure.testing import Simulator
 from perdure.testing.crashes import Play
-from perdure.testing.world import World
+from perdure.testing.memory_daemon import MemoryDaemon
 
 LEAVES = ["step", "step", "slow", "pure", "flaky", "failing", "sleep", "receive", "now"]
 STEADY = ["chain", "gather", "group", "each", "child", "finally"]
@@ -112,7 +112,7 @@ async def shaped(shape: list, label: str):
     return result
 
 
-class Watched(World):
+class Watched(MemoryDaemon):
     """Notes each step whose body begins although its outcome is in the log."""
 
     def __init__(self):

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from perdure.model import codec, failures
-from perdure.model.entries import Entry, Kind, Phase, decode_entries, from_offer
+from perdure.model.entries import Entry, Kind, Phase, decode_entries, from_reusable
 from perdure.model.errors import Damaged, ErrorInfo
 from perdure.model.fingerprint import CanonicalEncoder, fingerprint
 from perdure.model.pointers import Pointer
@@ -106,7 +106,7 @@ def test_kinds_and_phases_keep_their_numbers():
 
 def test_an_entry_with_fewer_fields_and_an_offer_open():
     (entry,) = decode_entries(1, b"\x95\x06\xac:offer/1/2/a\x04\x00\x09")
-    assert from_offer(entry) == Entry(Kind.STEP, "2/a", Phase.COMPLETED, epoch=0, at=9)
+    assert from_reusable(entry) == Entry(Kind.STEP, "2/a", Phase.COMPLETED, epoch=0, at=9)
 
 
 def test_a_cut_or_altered_log_file_never_opens_as_another_log():

@@ -2,9 +2,9 @@
 
 import pytest
 
-from perdure.model.entries import Entry, Kind, Phase, from_offer, name_of
+from perdure.model.entries import Entry, Kind, Phase, from_reusable, name_of
 from perdure.model.errors import Refused
-from perdure.model.reuse import reusable
+from perdure.model.replay.reuse import reusable
 
 PHASES = {"ok": Phase.COMPLETED, "failed": Phase.FAILED, "cancelled": Phase.CANCELLED}
 
@@ -22,7 +22,7 @@ def seed(entries, failed=None, step=None, renames=None, known=None):
 
 
 def kept_and_offered(entries):
-    return [e.key for e in entries if e.ordered], [offer.key for offer in map(from_offer, entries) if offer]
+    return [e.key for e in entries if e.ordered], [reusable.key for reusable in map(from_reusable, entries) if reusable]
 
 
 def test_work_that_ended_after_the_failure_without_depending_on_it_is_offered():

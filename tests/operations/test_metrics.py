@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import perdure
-from perdure.daemon.metrics import Metrics
+from perdure.daemon.telemetry.metrics import Metrics
 from tests.support.cluster import ROOT
 from tests.support.waiting import PATIENCE, until
 

@@ -258,8 +258,8 @@ async def test_a_wrong_variable_is_a_warning(cluster, receiver):
 
 
 def test_sampling_keeps_its_share_of_runs_and_keeps_them_whole(receiver, monkeypatch):
-    from perdure.daemon.outbox import Write
-    from perdure.daemon.spans import Spans
+    from perdure.daemon.telemetry.spans import Spans
+    from perdure.daemon.write_buffer import Write
     from perdure.executor.protocol import Append
     from perdure.model.claims import Assignment, Completed
     from perdure.model.entries import Entry, Kind, Phase, encode_entry
@@ -291,7 +291,8 @@ def test_opentelemetry_is_not_imported_unless_it_is_to_be_used(env, monkeypatch)
     for name, value in env.items():
         monkeypatch.setenv(name, value)
     code = (
-        "import sys, perdure.daemon.lifetime, perdure.executor.executor, perdure.web.site, perdure.daemon.tracing as t;"
+        "import sys, perdure.daemon.lifetime, perdure.executor.executor, perdure.web.site;"
+        "import perdure.daemon.telemetry.tracing as t;"
         "assert t.traces.current() is None;"
         "assert t.configured_tracing('w') is None and 'opentelemetry' not in sys.modules"
     )

@@ -10,7 +10,8 @@ import msgspec
 
 import perdure
 from perdure.client import access, history
-from perdure.engine import connections, people, scope
+from perdure.engine import scope
+from perdure.engine.waits import approvals, connections
 from perdure.model import connections as vault
 from perdure.model import documents, runs, tables, triggers
 from perdure.web.api import ROUTES
@@ -22,7 +23,7 @@ PACKAGES = (perdure, perdure.actions, perdure.data, perdure.testing, perdure.tri
 RETURNED = {
     *(found for found in vars(runs).values() if isinstance(found, type) and found.__module__ == runs.__name__),
     *(access.NewToken, access.Role, access.TokenInfo, history.History, tables.Rows, triggers.TriggerInfo),
-    *(scope.Context, connections.PendingConnection, people.Pending, vault.ConnectionInfo, vault.SecretInfo),
+    *(scope.Context, connections.PendingConnection, approvals.Pending, vault.ConnectionInfo, vault.SecretInfo),
     *(documents.Draft, documents.GraphInfo, documents.Problem),
 }
 # The other members of these are the engine's.

@@ -3,7 +3,7 @@
 import stat
 
 from perdure.store.database import Database
-from perdure.store.sealing import Keys
+from perdure.store.encryption import Keys
 from perdure.store.secrets import load_secrets
 from tests.support.commands import Commands
 from tests.vault.teams import APP, KEY

@@ -15,19 +15,19 @@ if TYPE_CHECKING:
     from perdure.client.run import Run
     from perdure.client.starting import Start
     from perdure.client.sync import SyncClient, SyncRun
-    from perdure.engine.ambient import now, patched, random, secret, spend, tag, uuid
-    from perdure.engine.children import Child, continue_as, spawn
-    from perdure.engine.connections import Connection, connection
+    from perdure.engine.context import now, patched, random, secret, spend, tag, uuid
     from perdure.engine.flow import Flow, FlowCall, flow
     from perdure.engine.hooks import around_step, lifespan
-    from perdure.engine.lines import log
     from perdure.engine.parallel import each, pages, race
-    from perdure.engine.people import approval, form
+    from perdure.engine.run_logging import log
     from perdure.engine.scope import context
-    from perdure.engine.signals import receive, wait_for_event
-    from perdure.engine.state import state, wait_until
-    from perdure.engine.step import Step, step, transaction
-    from perdure.engine.timers import sleep, sleep_until
+    from perdure.engine.steps.step import Step, step, transaction
+    from perdure.engine.waits.approvals import approval, form
+    from perdure.engine.waits.children import Child, continue_as, spawn
+    from perdure.engine.waits.connections import Connection, connection
+    from perdure.engine.waits.signals import receive, wait_for_event
+    from perdure.engine.waits.state import state, wait_until
+    from perdure.engine.waits.timers import sleep, sleep_until
     from perdure.model.connections import OAuth2
     from perdure.model.errors import (
         ErrorInfo,
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
         StepError,
         Unavailable,
     )
-    from perdure.model.mail import Decision
+    from perdure.model.inbox import Decision
     from perdure.model.registry import register
     from perdure.model.runs import RunInfo, RunSummary, Status, StepInfo, WaitInfo
     from perdure.model.secrets import Secret
@@ -52,22 +52,22 @@ _HOMES = {
     "client.run": "Run",
     "client.starting": "Start",
     "client.sync": "SyncClient SyncRun",
-    "engine.ambient": "now patched random secret spend tag uuid",
-    "engine.children": "Child continue_as spawn",
-    "engine.connections": "Connection connection",
+    "engine.context": "now patched random secret spend tag uuid",
+    "engine.waits.children": "Child continue_as spawn",
+    "engine.waits.connections": "Connection connection",
     "engine.flow": "Flow FlowCall flow",
     "engine.hooks": "around_step lifespan",
-    "engine.lines": "log",
+    "engine.run_logging": "log",
     "engine.parallel": "each pages race",
-    "engine.people": "approval form",
+    "engine.waits.approvals": "approval form",
     "engine.scope": "context",
-    "engine.signals": "receive wait_for_event",
-    "engine.state": "state wait_until",
-    "engine.step": "Step step transaction",
-    "engine.timers": "sleep sleep_until",
+    "engine.waits.signals": "receive wait_for_event",
+    "engine.waits.state": "state wait_until",
+    "engine.steps.step": "Step step transaction",
+    "engine.waits.timers": "sleep sleep_until",
     "model.connections": "OAuth2",
     "model.errors": "ErrorInfo InvalidInput NotFound PerdureError Refused RunCancelled RunFailed StepError Unavailable",
-    "model.mail": "Decision",
+    "model.inbox": "Decision",
     "model.registry": "register",
     "model.runs": "RunInfo RunSummary Status StepInfo WaitInfo",
     "model.secrets": "Secret",

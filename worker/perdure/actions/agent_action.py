@@ -10,10 +10,10 @@ import msgspec
 
 from perdure.actions.agent_tools import Toolbox
 from perdure.actions.chat import Conversation, Reply, Turn
-from perdure.engine.connections import Connection
 from perdure.engine.groups import group, override
 from perdure.engine.scope import flow_scope
-from perdure.engine.step import Step
+from perdure.engine.steps.step import Step
+from perdure.engine.waits.connections import Connection
 from perdure.model import units
 from perdure.model.errors import InvalidInput, StepError
 from perdure.model.secrets import Secret

@@ -12,9 +12,9 @@ import msgspec
 
 from perdure.actions.chat import Function
 from perdure.actions.tool_schemas import parameter_schema
-from perdure.engine.lines import log
-from perdure.engine.people import approval
-from perdure.engine.step import Step
+from perdure.engine.run_logging import log
+from perdure.engine.steps.step import Step
+from perdure.engine.waits.approvals import approval
 from perdure.model import units
 from perdure.model.errors import InvalidInput, did_you_mean
 from perdure.model.inputs import Parameters

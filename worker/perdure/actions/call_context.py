@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
-from perdure.engine.attempt import Attempt
 from perdure.engine.groups import group
 from perdure.engine.scope import Scope, current
+from perdure.engine.steps.attempt import Attempt
 
 R = TypeVar("R")
 

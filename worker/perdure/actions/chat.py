@@ -14,10 +14,10 @@ import msgspec
 from perdure.actions.chat_stream import read_stream
 from perdure.actions.http_client.exchange import read_whole, send_and_read
 from perdure.actions.http_client.request import Arguments
-from perdure.engine.ambient import spend
-from perdure.engine.connections import Connection
-from perdure.engine.lines import log
-from perdure.engine.step import step
+from perdure.engine.context import spend
+from perdure.engine.run_logging import log
+from perdure.engine.steps.step import step
+from perdure.engine.waits.connections import Connection
 from perdure.model.errors import StepError
 from perdure.model.secrets import Secret
 

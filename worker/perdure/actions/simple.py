@@ -8,16 +8,17 @@ from datetime import datetime
 from typing import Any, NoReturn
 
 from perdure.actions.fields import read_fields, struct_of
-from perdure.engine import ambient, connections
-from perdure.engine.by_name import ChildByName
-from perdure.engine.people import Pending, Question
+from perdure.engine import context
 from perdure.engine.scope import flow_scope
-from perdure.engine.signals import EventWait
-from perdure.engine.step import Step, step
-from perdure.engine.timers import timer_for, timer_until
+from perdure.engine.steps.step import Step, step
+from perdure.engine.waits import connections
+from perdure.engine.waits.approvals import Pending, Question
+from perdure.engine.waits.child_by_name import ChildByName
+from perdure.engine.waits.signals import EventWait
+from perdure.engine.waits.timers import timer_for, timer_until
 from perdure.model import units
 from perdure.model.errors import InvalidInput, StepError
-from perdure.model.mail import Decision
+from perdure.model.inbox import Decision
 from perdure.model.objects import fields_of
 from perdure.model.text import check_identifier, check_name
 from perdure.model.units import Duration
@@ -56,7 +57,7 @@ async def tag(tags: str | Sequence[str], *, name: str = "tag") -> list[str]:
     """Adds a tag, or several, to the run."""
     listed: list[Any] = list(tags) if isinstance(tags, list | tuple) else [tags]
     # In flow code, so that a replay which reuses the step is tagged too.
-    ambient.tag(*listed)
+    context.tag(*listed)
     return await _named(_tags, name)(listed)  # type: ignore[no-any-return]
 
 

@@ -6,31 +6,31 @@ import sys
 import click
 
 from perdure.cli import (
-    answering,
     catalog,
     control,
     database,
-    developing,
+    dev,
     doctor,
     graphs,
-    querying,
+    query,
     reading,
-    running,
-    serving,
+    run,
+    signal,
     tokens,
     vault,
-    verifying,
+    verify,
+    worker,
 )
 from perdure.cli.terminal import say
 from perdure.model.errors import AppError, InvalidInput, NotFound, PerdureError
 
 _COMMANDS: dict[str, list[click.Command]] = {
-    "Execute flows": [running.run, developing.dev, serving.worker, database.migrate, doctor.doctor, verifying.verify],
+    "Execute flows": [run.run, dev.dev, worker.worker, database.migrate, doctor.doctor, verify.verify],
     "Read": [
         reading.runs,
         reading.show,
         reading.logs,
-        querying.query,
+        query.query,
         reading.state,
         reading.waits,
         catalog.flows,
@@ -46,7 +46,7 @@ _COMMANDS: dict[str, list[click.Command]] = {
         control.clear,
         control.workspace,
     ],
-    "Answer a waiting run": [answering.signal, answering.emit, answering.approve, answering.reject, answering.submit],
+    "Answer a waiting run": [signal.signal, signal.emit, signal.approve, signal.reject, signal.submit],
     "Graph flows": [
         graphs.check,
         graphs.draft,

@@ -10,7 +10,7 @@ import click
 
 from perdure.cli import options
 from perdure.cli.options import COUNT, DURATION, PAIR, client_command, option, read_json
-from perdure.cli.story import explain
+from perdure.cli.show import explain
 from perdure.cli.terminal import counted, print_json, report, say
 from perdure.model.errors import RunFailed, Unavailable
 

@@ -20,11 +20,11 @@ def named_or_embedded(url: str | None) -> Iterator[str]:
         yield url
         return
     from perdure.client.pool import EMBEDDED_FOLDER
-    from perdure.store import sealing
+    from perdure.store import encryption
     from perdure.store.embedded import EmbeddedPostgres
 
     with EmbeddedPostgres(EMBEDDED_FOLDER) as server:
-        os.environ[sealing.VARIABLE] = os.environ.get(sealing.VARIABLE) or sealing.local_key(EMBEDDED_FOLDER)
+        os.environ[encryption.VARIABLE] = os.environ.get(encryption.VARIABLE) or encryption.local_key(EMBEDDED_FOLDER)
         yield server.url
 
 

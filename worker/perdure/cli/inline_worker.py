@@ -17,7 +17,8 @@ from types import ModuleType
 import click
 import msgspec
 
-from perdure.cli import database, serving
+from perdure.cli import database
+from perdure.cli import worker as command
 from perdure.model import errors
 from perdure.model.errors import AppError, InvalidInput, PerdureError, did_you_mean
 
@@ -46,7 +47,7 @@ def _name_of(app: str | os.PathLike[str] | ModuleType) -> str:
 def _arguments(flags: dict[str, object]) -> list[str]:
     known = {
         name: option
-        for option in serving.worker.params
+        for option in command.worker.params
         if isinstance(option, click.Option)
         for name in (str(option.name), option.opts[0].removeprefix("--").replace("-", "_"))
     }
@@ -123,7 +124,7 @@ def _serve(control: socket.socket) -> None:
 
     arguments = msgspec.json.decode(control.makefile("rb").readline())
     try:
-        flags = serving.worker.make_context("perdure.worker", arguments).params
+        flags = command.worker.make_context("perdure.worker", arguments).params
     except click.ClickException as error:
         raise InvalidInput(error.format_message()) from None
 
@@ -142,7 +143,7 @@ def _serve(control: socket.socket) -> None:
             await daemon.serve(attend())
 
     with database.named_or_embedded(flags.pop("database_url")) as url:
-        settings = serving.configure(database_url=url, **flags)
+        settings = command.configure(database_url=url, **flags)
         until_signalled(serve)
 
 

@@ -13,9 +13,9 @@ from rich.live import Live
 from rich.spinner import Spinner
 
 from perdure.cli import terminal
-from perdure.cli.story import outcome
+from perdure.cli.show import outcome
 from perdure.cli.terminal import assignments, counted, say, span, status, text
-from perdure.daemon import logging
+from perdure.daemon.telemetry import logging
 from perdure.model.errors import RunCancelled, RunFailed, Unavailable
 from perdure.model.terminal import printable
 
@@ -46,7 +46,7 @@ class Progress:
         self._said: str | None = None
 
     async def follow(self, client: Client, run: Run[Any]) -> None:
-        """Returns when the run has ended, or stands still until its code or its storage is mended."""
+        """Returns when the run has ended, or is blocked until its code or its storage is fixed."""
         ended, paused_since = asyncio.create_task(_end_of(run)), None
         if self._live:
             self._live.start()

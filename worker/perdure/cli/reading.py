@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from perdure.cli import options, terminal
 from perdure.cli.options import COUNT, client_command, option
-from perdure.cli.story import run_status, story, took
+from perdure.cli.show import run_status, story, took
 from perdure.cli.terminal import ago, assignments, instant, print_json, show_table
 from perdure.model.terminal import printable
 

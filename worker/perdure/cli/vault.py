@@ -58,7 +58,7 @@ async def delete_secret(client: Client, name: str, as_json: bool) -> None:
 @options.as_json
 def key(as_json: bool) -> None:
     """Print a new key for PERDURE_SECRET_KEY."""
-    from perdure.store.sealing import new_key
+    from perdure.store.encryption import new_key
 
     made = new_key()
     report(as_json, {"key": made}, made)
@@ -74,14 +74,14 @@ def rotate(database_url: str | None, as_json: bool) -> None:
     from perdure.client import vault
     from perdure.client.session import Session
 
-    async def reseal() -> int:
+    async def reencrypt() -> int:
         session = Session(database_url, None)
         try:
             return await vault.rotate(session)
         finally:
             await session.close()
 
-    count = asyncio.run(reseal())
+    count = asyncio.run(reencrypt())
     report(as_json, {"rotated": count}, f"Encrypted {counted(count, 'value')} anew. All now have the first key.")
 
 

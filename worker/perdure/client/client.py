@@ -18,8 +18,8 @@ from perdure.model import codec, units
 from perdure.model.answers import LINK_CLOSED, encode_message
 from perdure.model.documents import Draft, GraphInfo, Problem
 from perdure.model.errors import InvalidInput, NotFound, PerdureError, Refused, did_you_mean
+from perdure.model.inbox import answer_topic
 from perdure.model.jsonio import jsonable, to_jsonb
-from perdure.model.mail import answer_topic
 from perdure.model.runs import (
     AuditRecord,
     Cancellations,
@@ -35,7 +35,7 @@ from perdure.model.runs import (
 )
 from perdure.model.text import check_name
 from perdure.model.triggers import TriggerInfo
-from perdure.store.hints import Hint
+from perdure.store.notify import Notice
 
 if TYPE_CHECKING:
     from perdure.client.joining import Joined
@@ -345,7 +345,7 @@ class Client(VaultMethods):
     async def clear(self, flow: str) -> int:
         """Ends a flow's safety pause, and returns how many held runs go on."""
         resumed: int = await self._session.value("clear", check_name(flow, "A flow's name"), self._session.actor)
-        self._session.hinter.send(Hint.READY)
+        self._session.notifier.send(Notice.READY)
         return resumed
 
     async def create_token(self, name: str | None = None, *, role: str = "operator") -> access.NewToken:

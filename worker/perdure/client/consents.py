@@ -12,7 +12,7 @@ from perdure.client import oauth
 from perdure.client.vault import grant_of, provide
 from perdure.model.connections import ConnectionRequest
 from perdure.model.secrets import Locked
-from perdure.store.sealing import Keys, Label
+from perdure.store.encryption import Keys, Label
 from perdure.store.secrets import load_secrets
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Consent(NamedTuple):
-    """A visit to the provider that is under way. The visitor's browser keeps it, sealed under its state."""
+    """A visit to the provider that is under way. The visitor's browser keeps it, encrypted under its state."""
 
     link: str
     verifier: str
@@ -30,7 +30,7 @@ class Consent(NamedTuple):
     @staticmethod
     def of(ticket: str, state: str) -> Consent | None:
         try:
-            return msgspec.json.decode(Keys().unseal(base64.urlsafe_b64decode(ticket), _label(state)), type=Consent)
+            return msgspec.json.decode(Keys().decrypt(base64.urlsafe_b64decode(ticket), _label(state)), type=Consent)
         except (Locked, ValueError):
             return None
 
@@ -60,7 +60,7 @@ class Request:
         assert self.wanted.oauth
         await self._client_secret()  # better to learn that it is missing before the visitor has signed in
         state, consent = secrets.token_hex(16), Consent(self._link, secrets.token_urlsafe(48), redirect_uri)
-        ticket = base64.urlsafe_b64encode(Keys().seal(msgspec.json.encode(consent), _label(state))).decode()
+        ticket = base64.urlsafe_b64encode(Keys().encrypt(msgspec.json.encode(consent), _label(state))).decode()
         return Departure(oauth.consent_url(self.wanted.oauth, redirect_uri, state, consent.verifier), state, ticket)
 
     async def arrive(self, consent: Consent, code: str) -> None:

@@ -135,7 +135,7 @@ def _delays(work: Row) -> Iterator[Finding]:
         yield Finding("warning", "runs", message, "Add replicas, or raise --slots.")
     if work["unsealed"]:
         message = f"{_runs(work['unsealed'])} ended a while ago, with a log that is still in pieces."
-        yield Finding("warning", "runs", message, 'Look in the log of the workers for "sealing put off".')
+        yield Finding("warning", "runs", message, 'Look in the log of the workers for "compaction put off".')
 
 
 async def _standstills(database: Database) -> Findings:

@@ -10,7 +10,7 @@ import msgspec
 from perdure.client.access import Role, digest
 from perdure.client.client import Client
 from perdure.client.session import Session
-from perdure.model.mail import answer_topic
+from perdure.model.inbox import answer_topic
 from perdure.store.database import Database
 
 SIGN_IN_LASTS = timedelta(days=7)

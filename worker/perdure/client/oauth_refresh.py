@@ -18,7 +18,7 @@ from perdure.model.connections import OAuth2, Token, needs_no_person
 from perdure.model.errors import Unavailable
 from perdure.model.secrets import Locked
 from perdure.store.database import Database, Row
-from perdure.store.sealing import Keys, Label
+from perdure.store.encryption import Keys, Label
 from perdure.store.secrets import load_secrets
 
 _REFRESH_LEASE = oauth.TIMEOUT + 15
@@ -77,11 +77,11 @@ class Tokens:
                     return token
         return Token("missing", row["problem"] if row else "")
 
-    def _open(self, sealed: bytes, label: Label) -> Credentials:
-        if sealed:
-            return msgspec.json.decode(self._keys.unseal(sealed, label), type=Credentials)
+    def _open(self, encrypted: bytes, label: Label) -> Credentials:
+        if encrypted:
+            return msgspec.json.decode(self._keys.decrypt(encrypted, label), type=Credentials)
         # Client credentials have no token until their first use. A worker that could not store one must not ask.
-        self._keys.seal(b"", label)
+        self._keys.encrypt(b"", label)
         return Credentials("")
 
     async def _refresh(self, label: Label, row: Row, provider: OAuth2, held: Credentials) -> Token | None:
@@ -102,9 +102,9 @@ class Tokens:
             if isinstance(error, oauth.InDoubt):
                 return Token("unavailable", str(error))
             raise
-        sealed = self._keys.seal(msgspec.json.encode(grant.credentials), label)
+        encrypted = self._keys.encrypt(msgspec.json.encode(grant.credentials), label)
         rotates = grant.credentials.refresh != token
-        await self._insist("finish_refresh", *where, mine, sealed, grant.fresh_for, rotates)
+        await self._insist("finish_refresh", *where, mine, encrypted, grant.fresh_for, rotates)
         return Token("given", grant.credentials.access)
 
     async def _insist(self, query: str, *args: Any) -> Any:

@@ -18,9 +18,9 @@ from weakref import WeakSet
 from perdure.client.results import Results
 from perdure.model.errors import InvalidInput
 from perdure.store.database import Database
-from perdure.store.hints import Hinter
+from perdure.store.encryption import Keys
 from perdure.store.migrate import check_schema
-from perdure.store.sealing import Keys
+from perdure.store.notify import Notifier
 
 if TYPE_CHECKING:
     from perdure.client.log_cache import LogCache
@@ -52,7 +52,7 @@ class Pool:
         self._results: dict[str, Results] = {}
         self.database = Database(self._embedded.url if self._embedded else str(url), "client", size=connections)
         self.keys = Keys(EMBEDDED_FOLDER.absolute() if self._embedded else None)
-        self.hinter = Hinter(self.database)
+        self.notifier = Notifier(self.database)
 
     @cached_property
     def logs(self) -> Logs:
@@ -85,7 +85,7 @@ class Pool:
     async def close(self) -> None:
         for results in list(self._results.values()):
             await results.close()
-        await self.hinter.flush()
+        await self.notifier.flush()
         if "logs" in vars(self):
             await self.logs.objects.close()
         self.database.close()

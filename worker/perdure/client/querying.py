@@ -72,8 +72,8 @@ def _by_name(log: list[Entry]) -> dict[str, list[Entry]]:
 
 def _no_result(name: str, results: dict[str, list[Entry]]) -> InvalidInput:
     names = sorted({entries[0].name for entries in results.values()})
-    hint = did_you_mean(name, names) or f" It has: {', '.join(names[:30]) or 'none'}."
-    return InvalidInput(f'The run has no completed step "{name}".{hint}')
+    notice = did_you_mean(name, names) or f" It has: {', '.join(names[:30]) or 'none'}."
+    return InvalidInput(f'The run has no completed step "{name}".{notice}')
 
 
 async def _source(session: Session, run_id: str, entries: list[Entry], folder: Path) -> Source:

@@ -50,7 +50,7 @@ async def info(session: Session, run_id: str, *, steps: bool) -> RunInfo:
         pause_requested=row["pause_requested"],
         audit=[AuditRecord(**dict(zip(AuditRecord.__struct_fields__, done, strict=True))) for done in row["audit"]],
     )
-    # Why a run stands still matters most when its storage is what is wrong.
+    # Why a run is blocked matters most when its storage is what is wrong.
     try:
         if steps:
             run.steps = timeline.steps((await session.logs.load(run_id)).entries(), run.claims, run.status)

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 
 from perdure.client.starting import find_flow
 from perdure.model import codec, failures, inputs
-from perdure.model.entries import OVERRIDE, Entry, Kind, Phase, encode_entry, from_offer
+from perdure.model.entries import OVERRIDE, Entry, Kind, Phase, encode_entry, from_reusable
 from perdure.model.errors import Damaged, InvalidInput, NotFound, Refused, Unavailable, did_you_mean
 from perdure.model.pointers import Pointer, is_pointer
-from perdure.model.reuse import renamed_target, reusable
+from perdure.model.replay.reuse import renamed_target, reusable
 from perdure.model.tables import table_ids
 from perdure.store import logfile
-from perdure.store.hints import Hint
+from perdure.store.notify import Notice
 from perdure.store.objects.tables import Tables
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ async def replay(
             for copy in copies:
                 await session.logs.objects.delete(copy)
         raise
-    session.hinter.send(Hint.READY)
+    session.notifier.send(Notice.READY)
     return new_id
 
 
@@ -117,7 +117,7 @@ def _is_spawn(entry: Entry) -> bool:
 
 
 def spawned_in(entries: list[Entry]) -> list[str]:
-    return [entry.ref for entry in entries if _is_spawn(from_offer(entry) or entry)]
+    return [entry.ref for entry in entries if _is_spawn(from_reusable(entry) or entry)]
 
 
 async def _own_log(

@@ -8,9 +8,9 @@ from contextlib import suppress
 
 from perdure.model.errors import Unavailable
 from perdure.store.database import Database, Row
-from perdure.store.hints import Hint, listen
+from perdure.store.notify import Notice, listen
 
-# Only for a hint that was lost.
+# Only for a notification that was lost.
 _LOOK_ANYWAY = 5.0
 
 
@@ -20,14 +20,14 @@ class Results:
         self._workspace = workspace
         self._waiters: dict[str, set[asyncio.Future[Row]]] = {}
         self._due: set[str] = set()
-        self._hinted = False
+        self._notified = False
         self._wake = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
 
     async def wait(self, run_id: str) -> Row:
         """The run's row of `finished_runs`. It rides out a database restart."""
         if all(task.done() for task in self._tasks):  # none yet, or the application has cancelled every task
-            listening = listen(self._database.url, {Hint.ENDED: self._on_hint})
+            listening = listen(self._database.url, {Notice.ENDED: self._on_notice})
             self._tasks = [asyncio.create_task(listening), asyncio.create_task(self._watch())]
         waiter = asyncio.get_running_loop().create_future()
         self._waiters.setdefault(run_id, set()).add(waiter)
@@ -40,21 +40,21 @@ class Results:
             if not self._waiters[run_id]:
                 del self._waiters[run_id]
 
-    def _on_hint(self) -> None:
+    def _on_notice(self) -> None:
         if self._waiters:
-            self._hinted = True
+            self._notified = True
             self._wake.set()
 
     async def _watch(self) -> None:
         loop = asyncio.get_running_loop()
-        look_anyway = loop.call_later(_LOOK_ANYWAY, self._on_hint)
+        look_anyway = loop.call_later(_LOOK_ANYWAY, self._on_notice)
         while True:
             await self._wake.wait()
             self._wake.clear()
             look_anyway.cancel()
-            look_anyway = loop.call_later(_LOOK_ANYWAY, self._on_hint)
-            ids = list(self._waiters if self._hinted else self._due)
-            self._hinted, self._due = False, set()
+            look_anyway = loop.call_later(_LOOK_ANYWAY, self._on_notice)
+            ids = list(self._waiters if self._notified else self._due)
+            self._notified, self._due = False, set()
             began = time.monotonic()
             await self._look(ids)
             # Many waiters make a costly query; it gets a small share of the database's time.
@@ -66,7 +66,7 @@ class Results:
             rows = await self._database.fetch("finished_runs", self._workspace, ids) if ids else []
         except Unavailable:
             await asyncio.sleep(0.5)
-            self._on_hint()
+            self._on_notice()
         except Exception as error:
             self._fail_all(error)
         else:

@@ -10,9 +10,9 @@ from perdure.client import reading, timeline
 from perdure.model import codec, failures, units
 from perdure.model.answers import encode_answer, encode_message, find_wait
 from perdure.model.errors import Refused, RunCancelled, RunFailed
-from perdure.model.mail import Decision, answer_topic
+from perdure.model.inbox import Decision, answer_topic
 from perdure.model.text import check_name, readable
-from perdure.store.hints import Hint
+from perdure.store.notify import Notice
 
 if TYPE_CHECKING:
     from perdure.client.history import History
@@ -135,16 +135,16 @@ class Run(Generic[R]):
     async def pause(self) -> None:
         """Pauses a pending or running run. Steps in flight finish first."""
         await self._session.about(self.id, "pause", self._session.actor)
-        self._session.hinter.send(Hint.CONTROL)
+        self._session.notifier.send(Notice.CONTROL)
 
     async def resume(self) -> None:
         await self._session.about(self.id, "resume", self._session.actor)
-        self._session.hinter.send(Hint.READY, Hint.CONTROL)
+        self._session.notifier.send(Notice.READY, Notice.CONTROL)
 
     async def cancel(self, reason: str | None = None) -> None:
         """Ends an unfinished run, its running steps and its children. No more of its code runs."""
         await self._session.about(self.id, "cancel", readable(reason or "Cancelled by user"), self._session.actor)
-        self._session.hinter.send(Hint.CONTROL, Hint.ENDED)
+        self._session.notifier.send(Notice.CONTROL, Notice.ENDED)
         await self._session.deliver()
 
     async def replay(

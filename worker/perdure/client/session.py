@@ -20,9 +20,9 @@ from perdure.model.text import check_name, readable
 if TYPE_CHECKING:
     from perdure.client.log_cache import LogCache
     from perdure.store.database import Database, Row
-    from perdure.store.hints import Hinter
+    from perdure.store.encryption import Keys
     from perdure.store.logs import Logs
-    from perdure.store.sealing import Keys
+    from perdure.store.notify import Notifier
 
 
 def system_user() -> str:
@@ -70,8 +70,8 @@ class Session:
         return self._pools.current().keys
 
     @property
-    def hinter(self) -> Hinter:
-        return self._pools.current().hinter
+    def notifier(self) -> Notifier:
+        return self._pools.current().notifier
 
     @property
     def logs(self) -> Logs:
@@ -150,6 +150,6 @@ class Session:
         """Wakes the runs that a committed message or event is for. If this fails, a daemon does it."""
         with suppress(Unavailable):
             if address:
-                self.hinter.delivered([await self.database.value("deliver_to", address)])
+                self.notifier.delivered([await self.database.value("deliver_to", address)])
             else:
-                self.hinter.delivered(await self.database.value("deliver"))
+                self.notifier.delivered(await self.database.value("deliver"))

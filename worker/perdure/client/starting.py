@@ -18,7 +18,7 @@ from perdure.model.limits import MAX_TAGS, MIB
 from perdure.model.secrets import censor
 from perdure.model.text import check_name
 from perdure.store import flows
-from perdure.store.hints import Hint
+from perdure.store.notify import Notice
 from perdure.store.queries import query
 
 if TYPE_CHECKING:
@@ -70,9 +70,9 @@ class Starter:
             except InvalidInput as error:
                 raise (type(error)(f"Item {number}: {error}") if len(starts) > 1 else error) from None
         ids = await self._insert(list(_batches(runs)), joined)
-        self._session.hinter.send(Hint.READY)
+        self._session.notifier.send(Notice.READY)
         if joined:
-            self._session.hinter.repeat(Hint.READY)
+            self._session.notifier.repeat(Notice.READY)
         own = Counter((r.flow, r.version) for r, id in zip(runs, ids, strict=True) if r.flow in lineage and r.id == id)
         for (flow, version), count in own.items():
             await self._session.fetch("meter_runs", flow, version, count)

@@ -15,13 +15,13 @@ from perdure.model.connections import (
     needs_no_person,
 )
 from perdure.model.errors import InvalidInput, NotFound, Refused, TooLarge, did_you_mean
+from perdure.model.inbox import answer_topic
 from perdure.model.jsonio import to_jsonb
 from perdure.model.limits import MIB, format_size
-from perdure.model.mail import answer_topic
 from perdure.model.secrets import Locked
 from perdure.model.text import check_identifier, storable
-from perdure.store import sealing
-from perdure.store.sealing import Label
+from perdure.store import encryption
+from perdure.store.encryption import Label
 
 if TYPE_CHECKING:
     from perdure.client.oauth import Grant
@@ -43,7 +43,7 @@ class VaultMethods:
         """Stores a secret, encrypted with $PERDURE_SECRET_KEY. Runs have it from their next claim on."""
         session, data = self._session, _encoded(value, "A secret's value")
         label = Label("secret", session.workspace, check_secret_name(name))
-        await session.fetch("set_secret", name, await _sealed(session, data, label), session.actor)
+        await session.fetch("set_secret", name, await _encrypted(session, data, label), session.actor)
 
     async def delete_secret(self, name: str) -> None:
         if not await self._session.fetch("delete_secret", check_secret_name(name), self._session.actor):
@@ -99,20 +99,20 @@ def grant_of(api_key: str | None) -> Grant:
     return Grant(Credentials(key), None)
 
 
-async def _sealed(session: Session, data: bytes, label: Label) -> bytes:
+async def _encrypted(session: Session, data: bytes, label: Label) -> bytes:
     """Refuses a key that the workspace's other values do not fit, since its workers are unlikely to have it."""
     readable, size = session.keys.headers, len(data)
-    for kind, name, header, length in await session.fetch("vault_contents", sealing.HEADER_SIZE):
+    for kind, name, header, length in await session.fetch("vault_contents", encryption.HEADER_SIZE):
         if (other := Label(kind, session.workspace, name)) != label:
             size += length
             if header not in readable:
                 raise Locked(
-                    f"Nothing was stored: {other} has a key that {sealing.VARIABLE} lacks. "
+                    f"Nothing was stored: {other} has a key that {encryption.VARIABLE} lacks. "
                     "Add that key, or if it is lost, delete what has it."
                 )
     if label.kind == "secret" and size > _MAX_IN_ALL:
         raise TooLarge(f"A workspace's secrets are limited to {format_size(_MAX_IN_ALL)} in all.")
-    return session.keys.seal(data, label)
+    return session.keys.encrypt(data, label)
 
 
 async def provide(
@@ -120,9 +120,9 @@ async def provide(
 ) -> None:
     """Stores a connection; with a `link`, only while that is open. Client credentials come with no `grant`."""
     label = Label("connection", session.workspace, name)
-    sealed = await _sealed(session, msgspec.json.encode(grant.credentials), label) if grant else b""
+    encrypted = await _encrypted(session, msgspec.json.encode(grant.credentials), label) if grant else b""
     oauth, topic = to_jsonb(provider) if provider else None, link and answer_topic(link)
-    if not await session.value("connect", name, sealed, oauth, grant and grant.fresh_for, session.actor, topic):
+    if not await session.value("connect", name, encrypted, oauth, grant and grant.fresh_for, session.actor, topic):
         raise Refused(f'The request for the connection "{name}" has just been answered or closed.')
     await session.deliver()
 
@@ -133,8 +133,8 @@ async def rotate(session: Session) -> int:
     database, keys, count = session.database, session.keys, 0
     while rows := await database.fetch("sealed_otherwise", keys.headers[0]):
         # All are opened first, so that a missing key changes nothing.
-        labelled = [(Label(kind, workspace, name), sealed) for kind, workspace, name, sealed in rows]
-        resealed = [(label, old, keys.seal(keys.unseal(old, label), label)) for label, old in labelled]
-        for label, old, new in resealed:
+        labelled = [(Label(kind, workspace, name), encrypted) for kind, workspace, name, encrypted in rows]
+        reencrypted = [(label, old, keys.encrypt(keys.decrypt(old, label), label)) for label, old in labelled]
+        for label, old, new in reencrypted:
             count += len(await database.fetch(f"reseal_{label.kind}", label.workspace, label.name, old, new))
     return count

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from perdure.daemon.archive import Archive, Graph
-from perdure.daemon.logging import log
 from perdure.daemon.settings import Settings
+from perdure.daemon.storage_thread import Graph, StorageThread
+from perdure.daemon.telemetry.logging import log
 from perdure.model.flows import FlowSpec, Manifest
 from perdure.model.jsonio import to_jsonb
 from perdure.store.database import Database
@@ -13,7 +13,7 @@ _GRAPHS = 256
 
 
 class Catalog:
-    def __init__(self, settings: Settings, database: Database, storage: Archive) -> None:
+    def __init__(self, settings: Settings, database: Database, storage: StorageThread) -> None:
         self._settings = settings
         self._database = database
         self._storage = storage
@@ -29,7 +29,7 @@ class Catalog:
         self.specs = {
             ids[spec.name, spec.version]: spec for spec in manifest.flows if not queues or spec.queue in queues
         }
-        self.capabilities = manifest.offers
+        self.capabilities = manifest.capabilities
         if manifest.flows and not self.specs:
             known = sorted({spec.queue for spec in manifest.flows})
             log.warning("no flow of the app is in these queues", queues=queues, its_queues=known)

@@ -6,17 +6,17 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from perdure.daemon.archive import Archive, Graph
 from perdure.daemon.catalog import Catalog
 from perdure.daemon.clock import DatabaseClock
 from perdure.daemon.commit_queue import CommitQueue
 from perdure.daemon.executors import Executor, describe_exit
-from perdure.daemon.logging import labels_of, log
-from perdure.daemon.metrics import Metrics
-from perdure.daemon.outbox import Outbox
 from perdure.daemon.pool import Pool
 from perdure.daemon.requests import Requests
 from perdure.daemon.settings import Settings
+from perdure.daemon.storage_thread import Graph, StorageThread
+from perdure.daemon.telemetry.logging import labels_of, log
+from perdure.daemon.telemetry.metrics import Metrics
+from perdure.daemon.write_buffer import WriteBuffer
 from perdure.executor import processes, protocol
 from perdure.executor.protocol import uptime
 from perdure.model import claims, failures
@@ -42,7 +42,7 @@ class Services:
 
     settings: Settings
     catalog: Catalog
-    storage: Archive
+    storage: StorageThread
     database: Database
     commits: CommitQueue[Claim]
     transaction_permits: asyncio.Semaphore
@@ -58,7 +58,7 @@ class Claim:
         self._on_close = on_close
         self.run = run
         self.deadline = deadline  # the uptime until which the lease is certain
-        self.outbox = Outbox(run)
+        self.buffer = WriteBuffer(run)
         self._requests = Requests(
             run, services.storage, services.database, services.transaction_permits, self._tell, self.interrupt
         )
@@ -88,7 +88,7 @@ class Claim:
 
     @property
     def ending(self) -> bool:
-        return self.over or self.outbox.ending is not None
+        return self.over or self.buffer.ending is not None
 
     @property
     def _known(self) -> Graph | FlowSpec | None:
@@ -100,7 +100,7 @@ class Claim:
 
     def begin(self) -> None:
         if self.run.entries or self.run.input is None or not self._known or self._lacks_secrets:
-            self.outbox.forget_log()
+            self.buffer.forget_log()
             self._requests.spawn(self._load())
         else:
             self._execute(b"")
@@ -118,7 +118,7 @@ class Claim:
             self.interrupt(claims.storage_trouble(error, self._services.clock.now()))
         else:
             if not self.ending:
-                self.outbox.loaded(stored)
+                self.buffer.loaded(stored)
                 self._execute(stored.data)
 
     def _execute(self, data: bytes) -> None:
@@ -144,7 +144,7 @@ class Claim:
         return claims.Released("released", reason, self._services.clock.now() + 1_000_000)
 
     def _progress(self) -> protocol.Progress:
-        return protocol.Progress(self.outbox.committed, self.deadline, self._services.clock.offset)
+        return protocol.Progress(self.buffer.committed, self.deadline, self._services.clock.offset)
 
     def _tell(self, message: protocol.ToExecutor) -> None:
         if self._executor:
@@ -158,7 +158,7 @@ class Claim:
             self.stop()
         if mail > self._mail:
             self._mail = mail
-            self._tell(protocol.Ring())
+            self._tell(protocol.Wake())
         if deadline is not None:
             if deadline > self.deadline:
                 self.deadline = deadline
@@ -204,7 +204,7 @@ class Claim:
         elif type(message) is protocol.Watch:
             self._watch(message)
         elif type(message) is protocol.Live:
-            self.outbox.went_live(message.replayed)
+            self.buffer.went_live(message.replayed)
             self._services.metrics.steps_replayed.inc(message.replayed)
             self._services.commits.add(self, urgent=False)
         elif type(message) is protocol.Idle:
@@ -218,7 +218,7 @@ class Claim:
         if append.progressed:
             self._crashes, self._in_flight = 0, None
         self._in_flight = append.in_flight or self._in_flight
-        self.outbox.add(append)
+        self.buffer.add(append)
         self._services.commits.add(self, urgent=append.urgent)
 
     def _watch(self, watch: protocol.Watch) -> None:
@@ -289,12 +289,12 @@ class Claim:
 
     def give_up(self, ending: claims.Ending) -> None:
         self._let_go_of_executor()
-        self.outbox.replace_with(ending)
+        self.buffer.replace_with(ending)
 
     def _end(self, ending: claims.Ending) -> None:
         self._let_go_of_executor()
         self._elapsed, self._busy_since = self.elapsed, None
-        self.outbox.end(ending)
+        self.buffer.end(ending)
         self._services.commits.add(self, urgent=True)
 
     def _let_go_of_executor(self, *, clean: bool = False, worn: str | None = None) -> None:

@@ -13,11 +13,11 @@ from functools import partial
 from perdure.daemon.catalog import Catalog
 from perdure.daemon.claim import Claim, sure_until
 from perdure.daemon.commit_queue import CommitQueue
-from perdure.daemon.logging import log
-from perdure.daemon.outbox import MAX_WEIGHT, Write
-from perdure.daemon.reporting import Reporter
 from perdure.daemon.settings import Settings
 from perdure.daemon.slots import Slots
+from perdure.daemon.telemetry.logging import log
+from perdure.daemon.telemetry.reporting import Reporter
+from perdure.daemon.write_buffer import MAX_WEIGHT, Write
 from perdure.executor.protocol import uptime
 from perdure.model import claims
 from perdure.model.entries import LOG_FORMAT
@@ -25,7 +25,7 @@ from perdure.model.errors import Unavailable
 from perdure.model.jsonio import to_jsonb
 from perdure.model.text import readable
 from perdure.store.database import Database
-from perdure.store.hints import Hint, Hinter
+from perdure.store.notify import Notice, Notifier
 
 Batch = list[tuple[Claim, Write]]
 
@@ -44,7 +44,7 @@ class Committer:
         catalog: Catalog,
         slots: Slots,
         queue: CommitQueue[Claim],
-        hinter: Hinter,
+        notifier: Notifier,
         reporter: Reporter,
         *,
         on_posted: Callable[[], None],
@@ -55,7 +55,7 @@ class Committer:
         self._catalog = catalog
         self._slots = slots
         self._queue = queue
-        self._hinter = hinter
+        self._notifier = notifier
         self._reporter = reporter
         self._on_posted = on_posted
         self._on_uncompacted = on_uncompacted
@@ -95,7 +95,7 @@ class Committer:
         for claim in writers:
             if weight >= MAX_WEIGHT:
                 self._queue.add(claim, urgent=True)
-            elif not claim.over and (write := claim.outbox.next_write(now)):
+            elif not claim.over and (write := claim.buffer.next_write(now)):
                 batch.append((claim, write))
                 weight += write.weight
         return batch
@@ -112,7 +112,7 @@ class Committer:
             if not batch:
                 raise Unavailable(str(error)) from error
             for claim, write in batch:
-                if claim.outbox.write is write:
+                if claim.buffer.write is write:
                     await self._exchange_alone(claim, write)
         finally:
             self.quiet.set()
@@ -173,7 +173,7 @@ class Committer:
                     self._reporter.fenced()
                 claim.lose(cancelled=verdict == _CANCELLED)
             else:
-                more = claim.outbox.acknowledge(write)
+                more = claim.buffer.acknowledge(write)
                 if not write.ending:
                     # It may have been an earlier sending that committed, and so renewed the lease.
                     claim.heard(verdict, claim.run.run_id in pausing, sure_until(write.first_sent, self._lease))
@@ -183,7 +183,7 @@ class Committer:
                 size += len(write.data)
                 self._reporter.committed(claim.run, write)
                 if write.append.starts_runs:
-                    self._hinter.send(Hint.READY)
+                    self._notifier.send(Notice.READY)
                 if write.ending:
                     self._ended(claim, write)
         return steps, size
@@ -191,11 +191,11 @@ class Committer:
     def _ended(self, claim: Claim, write: Write) -> None:
         claim.close()
         if isinstance(write.ending, claims.FINAL_ENDINGS):
-            self._hinter.send(Hint.ENDED, patient=len(self._slots.claims) >= _CROWD)
+            self._notifier.send(Notice.ENDED, patient=len(self._slots.claims) >= _CROWD)
             if write.log is None:
                 self._on_uncompacted()
         if isinstance(write.ending, claims.Released | claims.Diverged) or not self._slots.claiming:
-            self._hinter.send(Hint.READY)
+            self._notifier.send(Notice.READY)
 
 
 def _extra(place: int, write: Write) -> tuple[object, ...]:

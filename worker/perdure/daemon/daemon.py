@@ -12,36 +12,36 @@ from contextlib import AsyncExitStack, suppress
 from functools import partial
 from typing import Any
 
-from perdure.daemon.archive import Archive
 from perdure.daemon.catalog import Catalog
-from perdure.daemon.checkpoints import checkpoint_forever
 from perdure.daemon.claim import Claim, Services
 from perdure.daemon.clock import DatabaseClock
 from perdure.daemon.commit_queue import CommitQueue
 from perdure.daemon.committer import Committer
-from perdure.daemon.compaction import Compactor
-from perdure.daemon.delivery import Delivery
-from perdure.daemon.expiry import expire_forever
-from perdure.daemon.gauges import Gauges
 from perdure.daemon.heartbeat import Heartbeat
-from perdure.daemon.logging import log
-from perdure.daemon.metrics import Metrics
-from perdure.daemon.orphans import collect_forever
+from perdure.daemon.maintenance.checkpoints import checkpoint_forever
+from perdure.daemon.maintenance.compaction import Compactor
+from perdure.daemon.maintenance.delivery import Delivery
+from perdure.daemon.maintenance.orphan_objects import collect_forever
+from perdure.daemon.maintenance.retention import retain_forever
+from perdure.daemon.maintenance.sweeper import Sweeper
+from perdure.daemon.maintenance.table_expiry import expire_forever
 from perdure.daemon.pool import Pool
-from perdure.daemon.probes import Probes
-from perdure.daemon.reporting import Reporter
-from perdure.daemon.retention import retain_forever
 from perdure.daemon.settings import Settings
 from perdure.daemon.sidecar import Sidecar
 from perdure.daemon.slots import Slots
-from perdure.daemon.tracing import configured_tracing
-from perdure.daemon.upkeep import Sweeper
+from perdure.daemon.storage_thread import StorageThread
+from perdure.daemon.telemetry.gauges import Gauges
+from perdure.daemon.telemetry.logging import log
+from perdure.daemon.telemetry.metrics import Metrics
+from perdure.daemon.telemetry.probes import Probes
+from perdure.daemon.telemetry.reporting import Reporter
+from perdure.daemon.telemetry.tracing import configured_tracing
 from perdure.model import claims
 from perdure.model.errors import PerdureError, Unavailable
 from perdure.model.flows import Manifest
 from perdure.store.database import Database
-from perdure.store.hints import Hint, Hinter, listen
 from perdure.store.migrate import check_schema, migrate
+from perdure.store.notify import Notice, Notifier, listen
 
 Service = Callable[[], Coroutine[Any, Any, None]]
 
@@ -81,13 +81,13 @@ class Daemon:
     def _assemble(self) -> None:
         """Makes each part, and hands it the parts that it uses. Only this class knows them all."""
         settings, cleanup = self._settings, self._cleanup
-        storage = self._storage = Archive(settings)
+        storage = self._storage = StorageThread(settings)
         cleanup.push_async_callback(storage.close)
         database = self._database = Database(settings.database_url, "upkeep", size=2, timeout=max(5, settings.lease))
         cleanup.callback(database.close)
         if tracing := configured_tracing(self._id):
             cleanup.callback(tracing.close)
-        hinter = self._hinter = Hinter(database)
+        notifier = self._notifier = Notifier(database)
         metrics = self._metrics = Metrics()
         catalog = self._catalog = Catalog(settings, database, storage)
         clock, commits = DatabaseClock(), CommitQueue[Claim]()
@@ -98,14 +98,14 @@ class Daemon:
         services = Services(settings, catalog, storage, database, commits, permits, clock, metrics)
         slots = self._slots = Slots(services, lambda: self._pool)
         self._compactor = Compactor(storage)
-        self._delivery = Delivery(database, hinter, on_ready=lambda: self._committer.look())
+        self._delivery = Delivery(database, notifier, on_ready=lambda: self._committer.look())
         self._committer = Committer(
             settings,
             self._id,
             catalog,
             slots,
             commits,
-            hinter,
+            notifier,
             Reporter(metrics, tracing, clock),
             on_posted=self._delivery.wake,
             on_uncompacted=self._compactor.wake,
@@ -115,7 +115,7 @@ class Daemon:
         cleanup.callback(self._heartbeat.close)
         self._sweeper = Sweeper(
             database,
-            hinter,
+            notifier,
             slots,
             self._delivery,
             max_lapses=settings.max_lapses,
@@ -139,7 +139,7 @@ class Daemon:
         await self._heartbeat.beat()
 
     async def _withdraw(self) -> None:
-        await self._hinter.flush()
+        await self._notifier.flush()
         with suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(1):
                 await self._database.fetch("remove_worker", self._id)
@@ -170,7 +170,7 @@ class Daemon:
 
     def _services(self) -> list[Service]:
         settings, storage, metrics = self._settings, self._storage, self._metrics
-        hints = {Hint.READY: self._committer.look, Hint.CONTROL: self._heartbeat.look}
+        notices = {Notice.READY: self._committer.look, Notice.CONTROL: self._heartbeat.look}
         services: list[Service] = [
             self._committer.run,
             self._slots.supervise,
@@ -183,7 +183,7 @@ class Daemon:
             partial(checkpoint_forever, self._slots, storage, metrics, settings.checkpoint_every),
             partial(expire_forever, storage, settings.keep_tables),
             partial(collect_forever, storage, metrics, settings.retention),
-            partial(listen, settings.database_url, hints),
+            partial(listen, settings.database_url, notices),
         ]
         if settings.retention is not None:
             services.append(partial(retain_forever, storage, metrics, settings.retention))

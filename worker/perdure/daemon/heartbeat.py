@@ -9,10 +9,10 @@ from contextlib import suppress
 from perdure.daemon.catalog import Catalog
 from perdure.daemon.claim import Claim, sure_until
 from perdure.daemon.clock import DatabaseClock
-from perdure.daemon.logging import log
-from perdure.daemon.metrics import Metrics
 from perdure.daemon.settings import Settings
 from perdure.daemon.slots import Slots
+from perdure.daemon.telemetry.logging import log
+from perdure.daemon.telemetry.metrics import Metrics
 from perdure.executor.protocol import uptime
 from perdure.model.errors import Unavailable
 from perdure.store.database import Database, Row

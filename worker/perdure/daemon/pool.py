@@ -11,11 +11,11 @@ import os
 from collections.abc import Callable
 from typing import Protocol
 
-from perdure.daemon.app_metrics import AppMetrics
 from perdure.daemon.executors import Executor, describe_exit
 from perdure.daemon.forkserver import ForkServer
-from perdure.daemon.logging import log
 from perdure.daemon.settings import Settings
+from perdure.daemon.telemetry.app_metrics import AppMetrics
+from perdure.daemon.telemetry.logging import log
 from perdure.executor import protocol
 from perdure.executor.protocol import uptime
 from perdure.model.errors import AppError
@@ -143,9 +143,9 @@ class Pool:
                 log.info("an executor is replaced, as any will be for this reason", why=worn)
             self._retire(executor)
         else:
-            self._offer(executor)
+            self._make_available(executor)
 
-    def _offer(self, executor: Executor) -> None:
+    def _make_available(self, executor: Executor) -> None:
         for tenant, wanted in self._waiting.items():
             if executor.may_serve(*wanted):
                 del self._waiting[tenant]
@@ -247,7 +247,7 @@ class Pool:
         executor.kill_after(None)
         if self._first and not self._first.done():
             self._first.set_result(None)
-        self._offer(executor)
+        self._make_available(executor)
         self._top_up()
 
     def died(self, executor: Executor, code: int | None) -> None:

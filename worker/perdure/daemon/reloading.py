@@ -12,8 +12,8 @@ from pathlib import Path
 import watchfiles
 
 from perdure.daemon.lifetime import first_of, started
-from perdure.daemon.logging import log
 from perdure.daemon.settings import Settings
+from perdure.daemon.telemetry.logging import log
 from perdure.model.errors import AppError
 
 _LOOK_ANYWAY_MS = 2000

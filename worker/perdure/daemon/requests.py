@@ -6,8 +6,8 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from perdure.daemon.archive import Archive
-from perdure.daemon.logging import labels_of, log
+from perdure.daemon.storage_thread import StorageThread
+from perdure.daemon.telemetry.logging import labels_of, log
 from perdure.executor import protocol
 from perdure.model import claims
 from perdure.model.errors import Damaged, Unavailable
@@ -20,7 +20,7 @@ class Requests:
     def __init__(
         self,
         run: claims.Assignment,
-        storage: Archive,
+        storage: StorageThread,
         database: Database,
         transaction_permits: asyncio.Semaphore,
         reply: Callable[[protocol.Reply], None],
@@ -40,8 +40,8 @@ class Requests:
         match request:
             case protocol.Store(number, value):
                 self.spawn(self._answer(number, lambda: storage.logs.put_value(run.run_id, run.epoch, value)))
-            case protocol.ReadMail(number, wanted):
-                self.spawn(self._answer(number, lambda: storage.read_mail(run.run_id, wanted)))
+            case protocol.ReadInbox(number, wanted):
+                self.spawn(self._answer(number, lambda: storage.read_inbox(run.run_id, wanted)))
             case protocol.FindFlow(number, name, version):
                 self.spawn(self._answer(number, lambda: storage.find_flow(run.workspace, name, version)))
             case protocol.IsConnected(number, name):

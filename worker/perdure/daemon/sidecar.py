@@ -13,8 +13,8 @@ import msgspec
 
 from perdure.daemon.catalog import Catalog
 from perdure.daemon.executors import describe_exit
-from perdure.daemon.logging import log
 from perdure.daemon.settings import Settings
+from perdure.daemon.telemetry.logging import log
 from perdure.executor import processes
 from perdure.model.errors import InvalidInput, Unavailable
 from perdure.store.database import Database
@@ -31,7 +31,7 @@ class Setup(msgspec.Struct, frozen=True, kw_only=True):
     smtp: int | None
     apps: tuple[str, ...]
     flows: list[int]
-    offers: list[str]
+    capabilities: list[str]
     lease: float
     grace: float
     log_level: str
@@ -115,7 +115,7 @@ class Sidecar:
             smtp=settings.smtp.fileno() if settings.smtp else None,
             apps=settings.apps,
             flows=list(self._catalog.specs),
-            offers=self._catalog.capabilities,
+            capabilities=self._catalog.capabilities,
             lease=settings.lease,
             grace=settings.grace,
             log_level=settings.log_level,

@@ -6,8 +6,8 @@ import asyncio
 from collections.abc import Callable
 
 from perdure.daemon.claim import CHECK_EVERY, Claim, Services
-from perdure.daemon.logging import log
 from perdure.daemon.pool import Pool
+from perdure.daemon.telemetry.logging import log
 from perdure.model.claims import Assignment
 
 

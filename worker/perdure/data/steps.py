@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from typing import Any, ParamSpec, TypeVar
 
 from perdure.actions.call_context import current_attempt
-from perdure.engine.step import Step
+from perdure.engine.steps.step import Step
 from perdure.model.errors import AppError, InvalidInput, Refused, StepError
 
 P = ParamSpec("P")

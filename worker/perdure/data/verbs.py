@@ -11,7 +11,7 @@ from perdure.data.files.writing import write_file
 from perdure.data.postgres.reading import read_in_pages, read_query
 from perdure.data.postgres.writing import write_table
 from perdure.data.rows import run_sql
-from perdure.engine.connections import Connection
+from perdure.engine.waits.connections import Connection
 from perdure.model.errors import InvalidInput
 from perdure.model.secrets import Secret
 from perdure.model.tables import Table

@@ -19,9 +19,9 @@ from perdure.engine.loop import FlowLoop
 from perdure.engine.main_task import MainTask
 from perdure.engine.operation import UNDECODED, Operation
 from perdure.engine.replay import Divergence, Replay
-from perdure.engine.step_call import StepQueue
-from perdure.engine.timers import start_timer
-from perdure.engine.waitroom import Waitroom
+from perdure.engine.steps.call import StepQueue
+from perdure.engine.waits.dispatcher import Dispatcher
+from perdure.engine.waits.timers import start_timer
 from perdure.model import claims
 from perdure.model.effects import AddTag
 from perdure.model.entries import Entry, Kind
@@ -60,7 +60,7 @@ class Execution:
         self.loop = FlowLoop(start_timer, self._patience)  # type: ignore[abstract]  # the rest is I/O
         self.replay = Replay(log)
         self.steps = StepQueue(self)
-        self.waits = Waitroom(self)
+        self.waits = Dispatcher(self)
         self.main = MainTask(self)
         self._tags = set(run.tags)
         self.callees: dict[tuple[str, int], Flow[..., Any]] = {}  # the flows of the runs that it starts
@@ -74,14 +74,14 @@ class Execution:
 
         self._open: dict[str, Operation] = {}  # asked for and not yet delivered
         self._changed: deque[Operation] = deque()  # to begin, or to abort
-        self._settled: deque[tuple[int, Operation, Entry]] = deque()  # with the ticket that each waits for
+        self._settled: deque[tuple[int, Operation, Entry]] = deque()  # with the sequence number that each waits for
         self._committed = 0
         self._barrier = 0  # the last write that the flow has acted on
         self._fetched: bytes | None = None
         self._blocked = False
         self._idle = False  # as the host was last told
         self._scheduled = False
-        self._errands: set[asyncio.Task[None]] = set()
+        self._background: set[asyncio.Task[None]] = set()
 
     # What the host calls
 
@@ -98,11 +98,11 @@ class Execution:
         except Exception as error:
             self._give_up(error)
 
-    def committed(self, ticket: int) -> None:
-        self._committed = ticket
+    def committed(self, sequence: int) -> None:
+        self._committed = sequence
         self.advance()
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         """Something was delivered to the run."""
         self.waits.mark_stale()
         self.advance()
@@ -115,7 +115,7 @@ class Execution:
     @property
     def occupied(self) -> bool:
         """Whether it has work of its own under way, apart from steps."""
-        return self._scheduled or bool(self._errands)
+        return self._scheduled or bool(self._background)
 
     # What operations call
 
@@ -147,9 +147,9 @@ class Execution:
         if not self.live:
             self.replay.hold_back(entry, effects)
         elif not self.closed:
-            ticket = self.host.write(entry, effects)
+            sequence = self.host.write(entry, effects)
             if decisive:
-                self._barrier = ticket
+                self._barrier = sequence
             self.host.send()
 
     def tag(self, name: str) -> None:
@@ -179,17 +179,17 @@ class Execution:
         # uvloop rounds to milliseconds, and would fire early.
         return self.outer.call_later(seconds + 0.001, callback, context=Context())
 
-    def errand(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def in_background(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Does the engine's own I/O on the real loop, then advances."""
 
         def done(task: asyncio.Task[None]) -> None:
-            self._errands.discard(task)
+            self._background.discard(task)
             if not task.cancelled() and isinstance(error := task.exception(), Exception):
                 self._give_up(error)
             self.advance()
 
         task = asyncio.Task(work, loop=self.outer, context=Context())
-        self._errands.add(task)
+        self._background.add(task)
         task.add_done_callback(done, context=Context())
         return task
 
@@ -203,7 +203,7 @@ class Execution:
                 self._lookups -= 1
 
         self._lookups += 1
-        self.errand(counted()).add_done_callback(lambda _: work.close())  # in case it was cancelled unstarted
+        self.in_background(counted()).add_done_callback(lambda _: work.close())  # in case it was cancelled unstarted
 
     def derive(self, key: str) -> str:
         """A UUID that depends only on the run's seed and the key."""
@@ -225,8 +225,8 @@ class Execution:
         idle = not self.steps.running
         self.steps.close()
         self.waits.close()
-        for errand in self._errands:
-            errand.cancel()
+        for in_background in self._background:
+            in_background.cancel()
         return self.main.close() and idle
 
     # The loop
@@ -303,20 +303,20 @@ class Execution:
                 continue
             if operation.cancelling:
                 operation.abort()
-            elif self.replay.offers and (offer := self.replay.offer(operation)):
-                self.settle(operation, offer)
+            elif self.replay.reusables and (reusable := self.replay.reusable(operation)):
+                self.settle(operation, reusable)
             else:
                 operation.begin()
 
     def _deliver_next(self) -> bool:
-        ticket, operation, entry = self._settled[0]
-        if ticket - (0 if operation.waits_for_commit else _MAX_AHEAD) > self._committed:
+        sequence, operation, entry = self._settled[0]
+        if sequence - (0 if operation.waits_for_commit else _MAX_AHEAD) > self._committed:
             self.host.commit()
             return False
         if not self._deliver(operation, entry):
             return False
-        if ticket > self._barrier:
-            self._barrier = ticket
+        if sequence > self._barrier:
+            self._barrier = sequence
         self._settled.popleft()
         return True
 
@@ -326,7 +326,7 @@ class Execution:
         if operation.result is UNDECODED and is_pointer(data):
             if self._fetched is None:
                 self._blocked = True
-                self.errand(self._fetch(data))
+                self.in_background(self._fetch(data))
                 return False
             data, self._fetched = self._fetched, None
         try:

@@ -7,8 +7,8 @@ import inspect
 from collections.abc import Callable, Coroutine, Generator, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar, get_origin, overload
 
-from perdure.engine.children import await_child
 from perdure.engine.signature import Signature
+from perdure.engine.waits.children import await_child
 from perdure.model import inputs, typed, units
 from perdure.model.effects import NewRun
 from perdure.model.errors import AppError, InvalidInput, did_you_mean

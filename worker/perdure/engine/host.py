@@ -6,13 +6,13 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
-    from perdure.engine.step import Step
+    from perdure.engine.steps.step import Step
     from perdure.model.claims import Ending
     from perdure.model.connections import Token
     from perdure.model.effects import Effect
     from perdure.model.entries import Entry
     from perdure.model.flows import FlowSpec
-    from perdure.model.mail import Mail, Wanted
+    from perdure.model.inbox import InboxPage, Wanted
     from perdure.model.units import Micros
 
 
@@ -21,7 +21,7 @@ class Alarm(Protocol):
 
 
 class Host(Protocol):
-    """One claim's view of the world. It answers through `Execution.committed`, `.ring` and `.stop`."""
+    """One claim's view of the world. It answers through `Execution.committed`, `.wake` and `.stop`."""
 
     # A wait shorter than this many seconds stays in the process; a longer one parks the run.
     linger: float
@@ -30,7 +30,7 @@ class Host(Protocol):
         """The database's clock, or a little behind it."""
 
     def write(self, entry: Entry | None, effects: Sequence[Effect] = (), *, urgent: bool = False) -> int:
-        """Queues an entry and effects that commit together, and returns a ticket: 1, 2, 3 and so on.
+        """Queues an entry and effects that commit together, and returns a sequence number: 1, 2, 3 and so on.
 
         Writes commit in order, and soon even if nobody asks. An `urgent` one needs no `commit` after it.
         Any thread may call this.
@@ -67,7 +67,7 @@ class Host(Protocol):
     async def fetch(self, pointer: bytes) -> bytes:
         """Raises Unavailable or Damaged."""
 
-    async def read_mail(self, wanted: Wanted) -> Mail: ...
+    async def read_inbox(self, wanted: Wanted) -> InboxPage: ...
 
     async def find_flow(self, name: str, version: int | None) -> FlowSpec:
         """What a start by name would run now. Raises NotFound."""

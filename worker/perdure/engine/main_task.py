@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from perdure.engine.lines import Transcript
+from perdure.engine.run_logging import Transcript
 from perdure.engine.scope import FlowError, Scope, fork_context
 from perdure.engine.spinning import Spin
 from perdure.model import claims, codec, failures
@@ -125,7 +125,7 @@ class MainTask:
             return self.fail(unstorable)
         if len(output) <= INLINE_VALUE:
             return execution.end(claims.Completed(output))
-        execution.errand(self._complete_by_reference(output))
+        execution.in_background(self._complete_by_reference(output))
         return None
 
     async def _complete_by_reference(self, output: bytes) -> None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from msgspec.structs import replace
 
 from perdure.model import codec, secrets
-from perdure.model.entries import OVERRIDE, STEP, Entry, Kind, Phase, from_offer
+from perdure.model.entries import OVERRIDE, STEP, Entry, Kind, Phase, from_reusable
 from perdure.model.jsonio import preview, to_json
 from perdure.model.text import readable
 
@@ -36,7 +36,7 @@ class Divergence(Exception):
 class Replay:
     def __init__(self, log: list[Entry]) -> None:
         self.remaining: deque[Entry] = deque()
-        self.offers: dict[str, Entry] = {}
+        self.reusables: dict[str, Entry] = {}
         self.groups: dict[str, Entry] = {}  # the last of each
         self.overrides: list[tuple[str, dict[str, Any]]] = []
         self.salts: dict[str, str] = {}  # by the key of a group that an override changed, and so does other work
@@ -63,8 +63,8 @@ class Replay:
         self._marks.add(entry.key)
         if entry.kind is Kind.GROUP:
             self.groups[entry.key] = entry
-        elif offer := from_offer(entry):
-            self.offers[offer.key] = offer
+        elif reusable := from_reusable(entry):
+            self.reusables[reusable.key] = reusable
         elif entry.kind is Kind.MARK and entry.key.startswith(OVERRIDE):
             self.overrides.append((entry.key.removeprefix(OVERRIDE), codec.decode(entry.value, reveal=True)))
 
@@ -94,11 +94,11 @@ class Replay:
         """The link or child id that an earlier claim chose for this key."""
         return self._references.get(key)
 
-    def offer(self, operation: Operation) -> Entry | None:
+    def reusable(self, operation: Operation) -> Entry | None:
         """The outcome that the run which this one replays had for the same key and input."""
-        offer = self.offers.pop(operation.key, None)
-        if offer and not operation.noted and offer.kind is operation.kind and operation.has_input_of(offer):
-            return replace(offer, seen=operation.seen)
+        reusable = self.reusables.pop(operation.key, None)
+        if reusable and not operation.noted and reusable.kind is operation.kind and operation.has_input_of(reusable):
+            return replace(reusable, seen=operation.seen)
         return None
 
 

@@ -12,8 +12,8 @@ import msgspec
 from perdure.model.errors import PerdureError
 
 if TYPE_CHECKING:
-    from perdure.engine.attempt import Attempt
     from perdure.engine.execution import Execution
+    from perdure.engine.steps.attempt import Attempt
 
 
 class FlowError(PerdureError, RuntimeError):

@@ -23,11 +23,11 @@ import msgspec
 
 from perdure import integrations
 from perdure.engine.flow import Flow, defined_flows
-from perdure.engine.step import Step, defined_steps
+from perdure.engine.steps.step import Step, defined_steps
 from perdure.executor.pinning import pinned
 from perdure.executor.protocol import Target
-from perdure.executor.reach import steps_of
-from perdure.graph.offers import offers
+from perdure.executor.step_discovery import steps_of
+from perdure.graph.capabilities import capabilities
 from perdure.model.errors import AppError
 from perdure.model.flows import Manifest
 from perdure.model.text import readable
@@ -78,7 +78,7 @@ class App:
                 for name, value in vars(module).items()
                 if isinstance(value, Flow)
             },
-            offers=offers(self.steps),
+            capabilities=capabilities(self.steps),
         )
 
 

@@ -18,9 +18,9 @@ import msgspec
 import uvloop
 
 from perdure import integrations
-from perdure.engine.attempt import POOL_PREFIX, Attempt
 from perdure.engine.hooks import enter_lifespans, lifespans
 from perdure.engine.scope import current
+from perdure.engine.steps.attempt import POOL_PREFIX, Attempt
 from perdure.executor import processes, protocol
 from perdure.executor.app import App, explain
 from perdure.executor.host import DaemonHost

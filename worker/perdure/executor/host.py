@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import msgspec
 
 from perdure.engine.execution import Execution
-from perdure.engine.lines import Transcript
+from perdure.engine.run_logging import Transcript
 from perdure.executor import processes, protocol
 from perdure.executor.protocol import Append, uptime
 from perdure.model import claims, codec
@@ -24,16 +24,16 @@ from perdure.model.effects import Effect, StartChild
 from perdure.model.entries import COMPLETED, LINE, STARTED, STEP, Entry, Kind, decode_entries, encode_entry
 from perdure.model.errors import Damaged, NotFound, Unavailable
 from perdure.model.flows import FlowSpec
+from perdure.model.inbox import InboxPage, Wanted
 from perdure.model.jsonio import to_jsonb
 from perdure.model.limits import MAX_STEP_OUTPUT
-from perdure.model.mail import Mail, Wanted
 from perdure.model.units import Micros
 
 if TYPE_CHECKING:
     from perdure.engine.flow import Flow
-    from perdure.engine.step import Step
+    from perdure.engine.steps.step import Step
+    from perdure.executor.data_environment import ClaimEnvironment
     from perdure.executor.executor import Executor
-    from perdure.executor.site import ClaimSite
 
 # Writes that nothing waits for leave the process when there are this many, or after this long.
 _BATCH, _LATEST = 256, 0.05
@@ -56,7 +56,7 @@ class DaemonHost:
 
         self._lock = threading.RLock()
         self._queued = Append()
-        self._ticket = self._sent = self._asked = 0  # the last written, sent, and asked to be committed
+        self._sequence = self._sent = self._asked = 0  # the last written, sent, and asked to be committed
         self._timer: asyncio.TimerHandle | None = None
 
         self._request_ids = itertools.count()
@@ -77,8 +77,8 @@ class DaemonHost:
         if type(message) is protocol.Progress:
             self._progress = message
             self._execution.committed(message.committed)
-        elif type(message) is protocol.Ring:
-            self._execution.ring()
+        elif type(message) is protocol.Wake:
+            self._execution.wake()
         elif type(message) is protocol.Stop:
             self._execution.stop(claims.Released("released"))
         elif type(message) is protocol.Reply and (waiter := self._requests.get(message.request)) and not waiter.done():
@@ -96,19 +96,19 @@ class DaemonHost:
         if entry and entry.kind is STEP and entry.phase is not STARTED and (self._has_output() or self._raw_output):
             self._close_output(entry)
         with self._lock:
-            self._ticket = ticket = self._ticket + 1
+            self._sequence = sequence = self._sequence + 1
             queued = self._queued
             if entry:
                 _add(queued, entry)
             for effect in effects:
                 queued.effects.append(to_jsonb(effect).encode())
                 queued.starts_runs |= type(effect) is StartChild
-            if urgent or ticket - self._sent >= _BATCH:
+            if urgent or sequence - self._sent >= _BATCH:
                 self._tell(self._take(urgent=True))
             # Other writers call `send` or `commit` next, and may be threads, which cannot set a timer.
             elif self._timer is None and entry and entry.ordered:
                 self._timer = self._loop.call_later(_LATEST, self._on_timer)
-            return ticket
+            return sequence
 
     def _on_timer(self) -> None:
         self._timer = None
@@ -116,19 +116,19 @@ class DaemonHost:
 
     def send(self) -> None:
         with self._lock:
-            if self._sent < self._ticket:
+            if self._sent < self._sequence:
                 self._tell(self._take())
 
     def commit(self) -> None:
         with self._lock:
-            if self._asked < self._ticket:
+            if self._asked < self._sequence:
                 self._tell(self._take(urgent=True))
 
     def _take(self, urgent: bool = False) -> Append:
         taken, self._queued = self._queued, Append()
-        taken.ticket = self._sent = self._ticket
+        taken.sequence = self._sent = self._sequence
         if urgent:
-            taken.urgent, self._asked = True, self._ticket
+            taken.urgent, self._asked = True, self._sequence
         return taken
 
     def end(self, ending: claims.Ending, *, clean: bool) -> None:
@@ -164,12 +164,12 @@ class DaemonHost:
         return step.function
 
     @cached_property
-    def site(self) -> ClaimSite:
+    def site(self) -> ClaimEnvironment:
         """Where data steps work."""
-        from perdure.executor.site import ClaimSite
+        from perdure.executor.data_environment import ClaimEnvironment
 
         assert self._execution
-        return ClaimSite(self._execution, self._executor.setup, self.connection_permit, graph=self._graph)
+        return ClaimEnvironment(self._execution, self._executor.setup, self.connection_permit, graph=self._graph)
 
     def watch(self, entry: Entry, seconds: float) -> None:
         # If the daemon logs the entry, all that led to the step must be in the log before it.
@@ -208,9 +208,9 @@ class DaemonHost:
     async def fetch(self, pointer: bytes) -> bytes:
         return await self._ask(protocol.Fetch(next(self._request_ids), pointer))
 
-    async def read_mail(self, wanted: Wanted) -> Mail:
-        data = await self._ask(protocol.ReadMail(next(self._request_ids), to_jsonb(wanted)))
-        return msgspec.msgpack.decode(data, type=Mail)
+    async def read_inbox(self, wanted: Wanted) -> InboxPage:
+        data = await self._ask(protocol.ReadInbox(next(self._request_ids), to_jsonb(wanted)))
+        return msgspec.msgpack.decode(data, type=InboxPage)
 
     async def find_flow(self, name: str, version: int | None) -> FlowSpec:
         data = await self._ask(protocol.FindFlow(next(self._request_ids), name, version))

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 
-from perdure.engine.lines import capture_log, capture_print
+from perdure.engine.run_logging import capture_log, capture_print
 from perdure.engine.scope import current
 
 

@@ -103,7 +103,7 @@ FromForkServer = Loaded | Prepared | NotLoaded | Forked | Exited
 
 
 class Progress(_Message):
-    committed: int  # the last ticket
+    committed: int  # the last sequence number
     deadline: float  # the uptime past which no step may start
     clock: Micros  # the database's time at uptime 0
 
@@ -116,7 +116,7 @@ class Begin(_Message):
     secrets: Stored | None = None  # only with its first claim: later ones have the same
 
 
-class Ring(_Message):
+class Wake(_Message):
     """Something was delivered to the run."""
 
 
@@ -135,7 +135,7 @@ class Exit(_Message):
     """End the lifespans, then the process."""
 
 
-ToExecutor = Progress | Begin | Ring | Stop | Reply | Exit
+ToExecutor = Progress | Begin | Wake | Stop | Reply | Exit
 
 
 # From an executor to the daemon
@@ -160,7 +160,7 @@ class Measured(_Message):
 class Append(_Message):
     """Writes that commit together. The daemon passes the bytes on unread."""
 
-    ticket: int = 0  # of the last
+    sequence: int = 0  # of the last
     entries: list[bytes] = []
     effects: list[bytes] = []  # each in JSON
     urgent: bool = False
@@ -172,7 +172,7 @@ class Append(_Message):
 
     def extend(self, later: Append) -> None:
         """`urgent` and `in_flight` are left out: they were acted on when it came."""
-        self.ticket = max(self.ticket, later.ticket)
+        self.sequence = max(self.sequence, later.sequence)
         self.entries += later.entries
         self.effects += later.effects
         self.steps += later.steps
@@ -218,7 +218,7 @@ class Fetch(_Message):
     pointer: bytes
 
 
-class ReadMail(_Message):
+class ReadInbox(_Message):
     request: int
     wanted: str  # a Wanted in JSON
 
@@ -250,7 +250,7 @@ class ReturnPermit(_Message):
     request: int
 
 
-Request = Store | Fetch | ReadMail | FindFlow | IsConnected | GetToken | TakePermit
+Request = Store | Fetch | ReadInbox | FindFlow | IsConnected | GetToken | TakePermit
 ForClaim = Append | Live | Idle | Watch | End | Request | ReturnPermit
 FromExecutor = ForClaim | Imported | Ready | NotLoaded | Measured | Output
 

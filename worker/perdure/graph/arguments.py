@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from perdure.engine.step import Step
+from perdure.engine.steps.step import Step
 from perdure.graph import catalog
 from perdure.graph.document import Action, Call
 from perdure.graph.templates import Names, template, url_template

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-from perdure.graph.offers import ACTIONS, TABLE_ACTIONS
+from perdure.graph.capabilities import ACTIONS, TABLE_ACTIONS
 
 BUILT_IN = (*ACTIONS, *TABLE_ACTIONS)
 QUESTIONS = ("approval", "form", "connection")

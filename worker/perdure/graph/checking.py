@@ -10,11 +10,11 @@ import msgspec
 
 from perdure.actions.fields import field_problems
 from perdure.graph import source
+from perdure.graph.capabilities import FORMAT
 from perdure.graph.document import Action, Call, Document, encode, walk
 from perdure.graph.findings import Findings, text
 from perdure.graph.flows import DocumentFlow
 from perdure.graph.nodes import NodeChecker
-from perdure.graph.offers import FORMAT
 from perdure.graph.ordering import Ordering
 from perdure.graph.places import Place
 from perdure.graph.source import Map, Seq, Unreadable

@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from perdure.engine.connections import Connection
+from perdure.engine.waits.connections import Connection
 from perdure.graph import operators
 from perdure.graph.values import MISSING, BadExpression, Key, absence, member, spell, unview, view
 from perdure.model.errors import did_you_mean

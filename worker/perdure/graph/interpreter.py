@@ -15,7 +15,7 @@ from perdure.engine.flow import Flow
 from perdure.engine.groups import group, skip
 from perdure.engine.parallel import each_with_index, together
 from perdure.engine.scope import Scope, current, flow_scope
-from perdure.engine.step import Step, step
+from perdure.engine.steps.step import Step, step
 from perdure.graph import arguments, catalog
 from perdure.graph.document import Action, Call, Loop, Node, Router, blocks, decode
 from perdure.graph.flows import DocumentFlow

@@ -10,10 +10,10 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from perdure.graph.document import Action, Call, Loop, Node, awaited, blocks, decode
-from perdure.model import reuse
-from perdure.model.causes import Causes
-from perdure.model.entries import OVERRIDE, Entry, from_offer, to_offer
+from perdure.model.entries import OVERRIDE, Entry, from_reusable, to_reusable
 from perdure.model.errors import Refused, did_you_mean
+from perdure.model.replay import reuse
+from perdure.model.replay.causes import Causes
 
 
 class _Stage(NamedTuple):
@@ -88,7 +88,7 @@ def reusable(
     for old in renames:
         if old not in names:
             raise Refused(f'The run has no step "{old}" to rename.{did_you_mean(old, names)}')
-    outcomes = [outcome for entry in seed if (outcome := from_offer(entry) or entry).ordered]
+    outcomes = [outcome for entry in seed if (outcome := from_reusable(entry) or entry).ordered]
     reused = {stage.node.name for outcome in outcomes for _, stage in _stages(plan, outcome.key)}
     reuse.check_known(reused, renames, known_steps)
     becomes: dict[str, str] = {}
@@ -104,8 +104,8 @@ def _names(plan: dict[str, _Stage]) -> Iterator[str]:
 
 
 def _renamed(entry: Entry, plan: dict[str, _Stage], renames: Mapping[str, str]) -> Entry:
-    if offer := from_offer(entry):
-        return to_offer(_renamed(offer, plan, renames))
+    if reusable := from_reusable(entry):
+        return to_reusable(_renamed(reusable, plan, renames))
     if entry.key.startswith(OVERRIDE):
         return replace(entry, key=OVERRIDE + reuse.renamed_target(entry.key.removeprefix(OVERRIDE), renames))
     parts = entry.key.split("/")

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 from urllib.parse import quote
 
-from perdure.engine.connections import Connection
+from perdure.engine.waits.connections import Connection
 from perdure.graph.expressions import LONGEST, STRING, Expression
 from perdure.graph.values import BadExpression, as_text
 from perdure.model.secrets import Secret

@@ -11,8 +11,8 @@ from opentelemetry import trace
 from opentelemetry.context import Context as TraceContext
 from opentelemetry.trace import NonRecordingSpan, SpanContext, StatusCode, TraceFlags, TraceState
 
-from perdure.engine.attempt import Attempt
 from perdure.engine.scope import current
+from perdure.engine.steps.attempt import Attempt
 from perdure.model import traces
 from perdure.model.claims import Assignment
 

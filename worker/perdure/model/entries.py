@@ -75,16 +75,16 @@ def name_of(key: str) -> str:
 
 
 OVERRIDE = ":override/"  # begins the key of a mark that holds what a replay changes in a group
-_OFFER = ":offer/"
+_REUSABLE = ":offer/"
 
 
-def to_offer(outcome: Entry) -> Entry:
+def to_reusable(outcome: Entry) -> Entry:
     """Another run's outcome as a mark, which replay does not expect but takes if the flow asks for it."""
-    return msgspec.structs.replace(outcome, kind=Kind.MARK, key=f"{_OFFER}{outcome.kind.value}/{outcome.key}")
+    return msgspec.structs.replace(outcome, kind=Kind.MARK, key=f"{_REUSABLE}{outcome.kind.value}/{outcome.key}")
 
 
-def from_offer(entry: Entry) -> Entry | None:
-    if entry.kind is not Kind.MARK or not entry.key.startswith(_OFFER):
+def from_reusable(entry: Entry) -> Entry | None:
+    if entry.kind is not Kind.MARK or not entry.key.startswith(_REUSABLE):
         return None
     _, kind, key = entry.key.split("/", 2)
     return msgspec.structs.replace(entry, kind=Kind(int(kind)), key=key)

@@ -31,4 +31,4 @@ class Manifest(msgspec.Struct, frozen=True):
     files: list[str]
     # `module:variable` to a flow's name and version, for targets such as `app.py:checkout`.
     variables: dict[str, tuple[str, int]]
-    offers: list[str] = []  # the actions and steps that graph flows may use
+    capabilities: list[str] = []  # the actions and steps that graph flows may use

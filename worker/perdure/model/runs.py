@@ -87,7 +87,7 @@ class RunSummary(msgspec.Struct, kw_only=True):
     key: str | None
     status: Status
     resuming: bool
-    reason: str | None  # why it stands still, or why it was cancelled
+    reason: str | None  # why it is blocked, or why it was cancelled
     epoch: int
     priority: int
     tags: list[str]

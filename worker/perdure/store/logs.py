@@ -1,4 +1,4 @@
-"""Reading a run's log, and folding its journal into checkpoints and at last into one file."""
+"""Reading a run's log, and compacting its journal into checkpoints and at last into one file."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from perdure.store.objects import Objects, postgres
 class StoredLog(msgspec.Struct):
     count: int
     data: bytes  # the entries, end to end
-    folded: int  # how many of them are in checkpoints
+    checkpointed: int  # how many of them are in checkpoints
 
     def entries(self) -> list[Entry]:
         return decode_entries(self.count, self.data)
@@ -43,17 +43,17 @@ class Logs:
     async def _assemble(self, run_id: str, pieces: list[Row]) -> StoredLog:
         if not pieces:
             raise NotFound(f"There is no run {run_id}.")
-        what, parts, count, folded = f"The log of run {run_id}", [], 0, 0
+        what, parts, count, checkpointed = f"The log of run {run_id}", [], 0, 0
         for piece in pieces:
             if piece["start"] != count:
                 break
             parts.append(await self._contents(piece, what))
             count += piece["entries"]
             if piece["format"] is None:
-                folded = count
+                checkpointed = count
         if count != pieces[0]["length"]:
             raise Damaged(f"{what} has {pieces[0]['length']} entries, but those from {count} on are missing.")
-        return StoredLog(count, b"".join(parts), folded)
+        return StoredLog(count, b"".join(parts), checkpointed)
 
     async def entries_after(self, run_id: str, known: int) -> list[Entry]:
         """Those from position `known` on, as far as they have no gap. It reads only the pieces that hold them."""
@@ -85,11 +85,11 @@ class Logs:
         await self._database.fetch("checkpoint", run_id, epoch, token, rows[0]["start"], count, data)
         return size
 
-    async def next_unsealed(self, limit: int) -> list[tuple[str, int]]:
+    async def next_uncompacted(self, limit: int) -> list[tuple[str, int]]:
         """Finished runs whose logs are in pieces, with their epochs. Other daemons leave them alone for a while."""
         return [tuple(row) for row in await self._database.fetch("take_unsealed", limit)]
 
-    async def seal(self, run_id: str, epoch: int) -> None:
+    async def compact(self, run_id: str, epoch: int) -> None:
         """Makes a finished run's log one file."""
         log = await self.load(run_id)
         data, _ = await self._file(run_id, epoch, log.count, log.data)

@@ -2,16 +2,16 @@
 
 from perdure.model.secrets import Locked, Stored
 from perdure.store.database import Database
-from perdure.store.sealing import Keys, Label
+from perdure.store.encryption import Keys, Label
 
 
 async def load_secrets(database: Database, workspace: str, keys: Keys) -> Stored:
     """One that cannot be opened stops only those who use it."""
     stored = Stored(workspace)
-    for name, sealed, stamp in await database.fetch("sealed_secrets", workspace):
+    for name, encrypted, stamp in await database.fetch("sealed_secrets", workspace):
         stored.stamp ^= stamp
         try:
-            stored.values[name] = keys.unseal(sealed, Label("secret", workspace, name)).decode()
+            stored.values[name] = keys.decrypt(encrypted, Label("secret", workspace, name)).decode()
         except Locked as error:
             stored.locked[name] = str(error)
     return stored

@@ -20,8 +20,8 @@ from perdure.testing.errors import NotDurable
 
 if TYPE_CHECKING:
     from perdure.model.effects import Effect
-    from perdure.testing.tables import StoredRun
-    from perdure.testing.world import World
+    from perdure.testing.memory_daemon import MemoryDaemon
+    from perdure.testing.memory_store import StoredRun
 
 Effects = list[Any] | set[Any] | dict[Any, Any]
 
@@ -43,15 +43,15 @@ _IDEMPOTENCE = (
 class Play:
     """One play, with a crash at its `crash_at`th moment. As a context manager, it keeps what the scenario raises."""
 
-    def __init__(self, world: World, effects: Effects, crash_at: int | None = None) -> None:
-        self.world = world
+    def __init__(self, daemon: MemoryDaemon, effects: Effects, crash_at: int | None = None) -> None:
+        self.daemon = daemon
         self.value: Any = None
         self.error: BaseException | None = None
         self.moments = 0
         self.crash = ""  # when it came, in words
         self._effects = effects
         self._crash_at = crash_at
-        world.crash_plan = self._plan
+        daemon.crash_plan = self._plan
 
     def _plan(
         self, run: StoredRun, what: Entry | claims.Ending | None, effects: Sequence[Effect], committed: bool
@@ -67,13 +67,13 @@ class Play:
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
-        runs = list(self.world.tables.runs.values())
+        runs = list(self.daemon.store.runs.values())
         self.divergence = next((run.reason for run in runs if run.diverged), None)
-        self.world.close()
-        self._ids = {run.id for run in runs} | {run_id for run_id, _, _ in self.world.attempts}
+        self.daemon.close()
+        self._ids = {run.id for run in runs} | {run_id for run_id, _, _ in self.daemon.attempts}
         items = self._effects.items() if isinstance(self._effects, dict) else self._effects
         self.effects = Counter(map(self._show, items))
-        self.rerun = sorted({key for (_, key, _), times in self.world.attempts.items() if times > 1})
+        self.rerun = sorted({key for (_, key, _), times in self.daemon.attempts.items() if times > 1})
         self.outcomes = sorted(self._show_outcome(run) for run in runs if run.parent is None)
         self.error = error
         self.returned = self._show(self.value)
@@ -89,7 +89,7 @@ class Play:
             return f"{run.flow.name} is {run.status}"
         if run.status is Status.FAILED:
             return f"{run.flow.name} failed with {self._show(failures.decode_error(run.outcome.value).message)}"
-        return f"{run.flow.name} returned {self._show(codec.decode(self.world.tables.get_value(run.outcome.value)))}"
+        return f"{run.flow.name} returned {self._show(codec.decode(self.daemon.store.get_value(run.outcome.value)))}"
 
 
 def _moment(what: Entry | claims.Ending | None, effects: Sequence[Effect], committed: bool) -> str | None:
@@ -107,14 +107,14 @@ def _moment(what: Entry | claims.Ending | None, effects: Sequence[Effect], commi
 
 
 class CrashTest:
-    def __init__(self, world: World, scenario: object, effects: Effects | None, *, is_async: bool) -> None:
+    def __init__(self, daemon: MemoryDaemon, scenario: object, effects: Effects | None, *, is_async: bool) -> None:
         if not isinstance(scenario, FlowCall) and (isinstance(scenario, Flow) or not callable(scenario)):
             raise InvalidInput(f"crash_test takes a call of a @flow, or a function of a simulator; got {scenario!r}.")
         if inspect.iscoroutinefunction(scenario) and not is_async:
             raise InvalidInput("An async scenario needs an async test. Make both async, or neither.")
         if not isinstance(effects, list | set | dict | None):
             raise InvalidInput(f"effects must be a list, a set or a dict, got {effects!r}.")
-        self._world = world
+        self._daemon = daemon
         self._effects: Effects = [] if effects is None else effects
         self._before = copy.deepcopy(self._effects)
         self._plays: list[Play] = []
@@ -130,7 +130,7 @@ class CrashTest:
 
     def _next_play(self, crash_at: int | None = None) -> Play:
         self._set_effects(copy.deepcopy(self._before))
-        self._plays.append(Play(self._world.afresh(), self._effects, crash_at))
+        self._plays.append(Play(self._daemon.afresh(), self._effects, crash_at))
         return self._plays[-1]
 
     def _set_effects(self, contents: Any) -> None:

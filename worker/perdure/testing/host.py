@@ -11,23 +11,23 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
-from perdure.engine.attempt import Attempt
 from perdure.engine.execution import Execution
 from perdure.engine.scope import current
+from perdure.engine.steps.attempt import Attempt
 from perdure.model import claims, failures
 from perdure.model.connections import Token
 from perdure.model.errors import ErrorInfo, StepError
 
 if TYPE_CHECKING:
-    from perdure.engine.step import Step
+    from perdure.engine.steps.step import Step
     from perdure.model.effects import Effect
     from perdure.model.entries import Entry
     from perdure.model.flows import FlowSpec
-    from perdure.model.mail import Mail, Wanted
+    from perdure.model.inbox import InboxPage, Wanted
     from perdure.model.units import Micros
     from perdure.testing.clock import Timer
-    from perdure.testing.tables import StoredRun
-    from perdure.testing.world import World
+    from perdure.testing.memory_daemon import MemoryDaemon
+    from perdure.testing.memory_store import StoredRun
 
 
 class _Execution(Execution):
@@ -35,10 +35,10 @@ class _Execution(Execution):
 
     def advance(self) -> None:
         super().advance()
-        self.host.world.stir()
+        self.host.daemon.stir()
 
     def call_later(self, seconds: float, callback: Callable[[], None]) -> Timer:
-        return self.host.world.clock.call_later(seconds, callback)
+        return self.host.daemon.clock.call_later(seconds, callback)
 
 
 class _NoConnection:
@@ -53,8 +53,8 @@ class MemoryHost:
     # Every wait parks, so that every test of a wait is also a test of replay.
     linger = 0.0
 
-    def __init__(self, world: World, run: StoredRun) -> None:
-        self.world = world
+    def __init__(self, daemon: MemoryDaemon, run: StoredRun) -> None:
+        self.daemon = daemon
         self.run = run
         self.over = False
         self._loop = asyncio.get_running_loop()
@@ -68,14 +68,14 @@ class MemoryHost:
         self._timeout: Timer | None = None
         self._working_since: Micros | None = None
 
-        flow, new = world.code_of(run.flow), run.part
+        flow, new = daemon.code_of(run.flow), run.part
         assignment = claims.Assignment(
             new.id, new.flow, new.version, run.epoch, UUID(new.seed).bytes, new.input,
             tags=run.tags, step_budgets=run.step_budgets, state=run.state,
         )  # fmt: skip
         self.execution = _Execution(flow, assignment, run.load_log(), self)
 
-    # What the world calls
+    # What the daemon calls
 
     @property
     def busy(self) -> bool:
@@ -91,18 +91,18 @@ class MemoryHost:
             return False
         while self._queued:
             entry, effects = self._queued.popleft()
-            if self.world.crashes(self, entry, effects, committed=False):
+            if self.daemon.crashes(self, entry, effects, committed=False):
                 return True
             self.run.log += [entry] if entry else []
             for effect in effects:
-                self.world.tables.apply(self.run, effect, self.execution.callees)
+                self.daemon.store.apply(self.run, effect, self.execution.callees)
             self._committed += 1
-            if self.world.crashes(self, entry, effects, committed=True):
+            if self.daemon.crashes(self, entry, effects, committed=True):
                 return True
         if not self._ending:
             self.execution.committed(self._committed)
-        elif not self.world.crashes(self, self._ending, (), committed=False):
-            self.world.release(self, self._ending)
+        elif not self.daemon.crashes(self, self._ending, (), committed=False):
+            self.daemon.release(self, self._ending)
         return True
 
     def die(self) -> None:
@@ -122,8 +122,8 @@ class MemoryHost:
             self.execution.steps.mark([attempt])
         nap = self._loop.create_future()
         self._naps[nap] = attempt
-        timer = self.world.clock.call_later(seconds, lambda: None if nap.done() else nap.set_result(None))
-        self.world.stir()
+        timer = self.daemon.clock.call_later(seconds, lambda: None if nap.done() else nap.set_result(None))
+        self.daemon.stir()
         try:
             await nap
         finally:
@@ -133,7 +133,7 @@ class MemoryHost:
     # The log
 
     def now(self) -> Micros:
-        return self.world.clock.now
+        return self.daemon.clock.now
 
     def write(self, entry: Entry | None, effects: Sequence[Effect] = (), *, urgent: bool = False) -> int:
         with self._lock:
@@ -145,14 +145,14 @@ class MemoryHost:
 
     def send(self) -> None:
         with suppress(RuntimeError):  # a thread may outlive the loop
-            self._loop.call_soon_threadsafe(self.world.stir)
+            self._loop.call_soon_threadsafe(self.daemon.stir)
 
     def commit(self) -> None:
-        self.world.stir()
+        self.daemon.stir()
 
     def end(self, ending: claims.Ending, *, clean: bool) -> None:
         self._ending = ending
-        self.world.stir()
+        self.daemon.stir()
 
     def went_live(self, replayed: int) -> None:
         self.set_idle(False)
@@ -169,7 +169,7 @@ class MemoryHost:
         elif not idle and limit and self._working_since is None:
             error = ErrorInfo("TIMEOUT", f"The run passed its timeout of {limit:g} s of executing time.")
             self._working_since = self.now()
-            self._timeout = self.world.clock.call_later(
+            self._timeout = self.daemon.clock.call_later(
                 limit - self.run.elapsed / 1e6, lambda: self._kill(claims.Failed(failures.encode_error(error)))
             )
 
@@ -179,7 +179,7 @@ class MemoryHost:
         self.unwatch(entry.key)
         if not self.over:
             ending = claims.Released("step_killed")
-            self._watches[entry.key] = self.world.clock.call_later(seconds, lambda: self._kill(ending, entry))
+            self._watches[entry.key] = self.daemon.clock.call_later(seconds, lambda: self._kill(ending, entry))
 
     def unwatch(self, key: str) -> None:
         if timer := self._watches.pop(key, None):
@@ -197,8 +197,8 @@ class MemoryHost:
     def body_of(self, step: Step[..., Any]) -> Callable[..., Any]:
         attempt = current.get()
         assert isinstance(attempt, Attempt)
-        self.world.note_attempt(self.run, attempt)
-        body = self.world.body_of(step)
+        self.daemon.note_attempt(self.run, attempt)
+        body = self.daemon.body_of(step)
         return body if inspect.iscoroutinefunction(body) else self._counted(body)
 
     def _counted(self, body: Callable[..., Any]) -> Callable[..., Any]:
@@ -221,28 +221,28 @@ class MemoryHost:
     # Requests
 
     async def store(self, value: bytes) -> bytes:
-        return self.world.tables.put_value(value)
+        return self.daemon.store.put_value(value)
 
     async def fetch(self, pointer: bytes) -> bytes:
-        return self.world.tables.get_value(pointer)
+        return self.daemon.store.get_value(pointer)
 
-    async def read_mail(self, wanted: Wanted) -> Mail:
-        return self.world.tables.read_mail(self.run, wanted)
+    async def read_inbox(self, wanted: Wanted) -> InboxPage:
+        return self.daemon.store.read_inbox(self.run, wanted)
 
     async def find_flow(self, name: str, version: int | None) -> FlowSpec:
-        flow = self.world.find_flow(name, version)
+        flow = self.daemon.find_flow(name, version)
         self.execution.add_callee(flow)
         return flow.spec
 
     async def is_connected(self, connection: str) -> bool:
-        return connection in self.world.tables.connections
+        return connection in self.daemon.store.connections
 
     async def token(self, connection: str, rejected: str | None) -> Token:
-        token = self.world.tables.connections.get(connection)
+        token = self.daemon.store.connections.get(connection)
         return Token("missing") if token is None else Token("given", token)
 
     async def transact(self, key: str, body: Callable[[Any], Awaitable[bytes]]) -> bytes:
-        receipts = self.world.tables.receipts
+        receipts = self.daemon.store.receipts
         if key not in receipts:
             receipts[key] = await body(_NoConnection())
         return receipts[key]

@@ -10,15 +10,15 @@ from perdure.client import timeline
 from perdure.model import codec, failures, units
 from perdure.model.answers import encode_answer, encode_message, find_wait
 from perdure.model.errors import ErrorInfo, Refused, RunCancelled, RunFailed
-from perdure.model.mail import Decision, signal_topic
+from perdure.model.inbox import Decision, signal_topic
 from perdure.model.runs import LogLine, Status, StepInfo, WaitInfo
 from perdure.model.text import check_name, readable
 from perdure.testing import replays
 from perdure.testing.errors import Stuck
 
 if TYPE_CHECKING:
-    from perdure.testing.tables import StoredRun
-    from perdure.testing.world import World
+    from perdure.testing.memory_daemon import MemoryDaemon
+    from perdure.testing.memory_store import StoredRun
 
 R = TypeVar("R")
 
@@ -26,8 +26,8 @@ R = TypeVar("R")
 class RunView:
     """What can be read of a run as it stands. It follows the run through `continue_as`."""
 
-    def __init__(self, world: World, run: StoredRun) -> None:
-        self._world = world
+    def __init__(self, daemon: MemoryDaemon, run: StoredRun) -> None:
+        self._daemon = daemon
         self._run = run
 
     def __repr__(self) -> str:
@@ -58,7 +58,7 @@ class RunView:
     @property
     def state(self) -> Any:
         data = self._run.state
-        return None if data is None else self._world.code_of(self._run.flow).convert_state(codec.decode(data))
+        return None if data is None else self._daemon.code_of(self._run.flow).convert_state(codec.decode(data))
 
     @property
     def tags(self) -> list[str]:
@@ -73,7 +73,7 @@ class RunView:
         """Its steps, waits and children, in the order in which they began."""
         run, found = self._run, []
         for log in (*run.earlier_logs, run.log):
-            whole = [replace(entry, value=self._world.tables.get_value(entry.value)) for entry in log]
+            whole = [replace(entry, value=self._daemon.store.get_value(entry.value)) for entry in log]
             found += timeline.steps(whole, [], run.status if log is run.log else Status.COMPLETED)
         for step in found:
             # A crashed run is taken on at once, so a step that has begun is running.
@@ -109,7 +109,7 @@ class RunView:
         return [self._sibling(child) for child in self._run.children]
 
     def _sibling(self, run: StoredRun) -> Self:
-        return type(self)(self._world, run)
+        return type(self)(self._daemon, run)
 
 
 class SimulatedRun(RunView, Generic[R]):
@@ -118,9 +118,9 @@ class SimulatedRun(RunView, Generic[R]):
     async def result(self, timeout: units.Duration | None = None) -> R:
         """Skips time until it ends. Raises RunFailed, RunCancelled, Stuck, or TimeoutError after simulated time."""
         __tracebackhide__ = True
-        world, run = self._world, self._run
-        limit = None if timeout is None else world.clock.now + units.micros(units.seconds(timeout, "timeout"))
-        await world.skip(limit, until=lambda: run.status.finished or run.status is Status.PAUSED)
+        daemon, run = self._daemon, self._run
+        limit = None if timeout is None else daemon.clock.now + units.micros(units.seconds(timeout, "timeout"))
+        await daemon.skip(limit, until=lambda: run.status.finished or run.status is Status.PAUSED)
         if run.outcome is None:
             if limit is not None and run.status is not Status.PAUSED:
                 raise TimeoutError(f"The run of {self.flow} has not ended after {timeout}. {self.reason or ''}".strip())
@@ -132,15 +132,15 @@ class SimulatedRun(RunView, Generic[R]):
             if error.traceback:
                 failed.add_note(error.traceback)
             raise failed
-        result: R = world.code_of(run.flow).signature.decode_result(world.tables.get_value(run.outcome.value))
+        result: R = daemon.code_of(run.flow).signature.decode_result(daemon.store.get_value(run.outcome.value))
         return result
 
     async def signal(self, name: str, payload: Any = None) -> None:
         """Sends a signal, which is kept until the flow takes it. Raises Refused if the run has finished."""
         topic, data = signal_topic(check_name(name, "A signal's name")), encode_message(payload, "The signal")
         self._refuse_if_finished("receive a signal")
-        self._world.tables.post(self._run, topic, data)
-        await self._world.settle()
+        self._daemon.store.post(self._run, topic, data)
+        await self._daemon.settle()
 
     async def approve(self, *, by: str | None = None, comment: str | None = None, step: str | None = None) -> None:
         """Approves its open approval. `step` is the key of the one meant, if there are several."""
@@ -157,30 +157,30 @@ class SimulatedRun(RunView, Generic[R]):
         """Pauses a pending or running run. Steps in flight finish first."""
         if self.status not in (Status.PENDING, Status.RUNNING):
             raise self._refusal("be paused")
-        self._world.pause(self._run)
-        await self._world.settle()
+        self._daemon.pause(self._run)
+        await self._daemon.settle()
 
     async def resume(self) -> None:
         """Lets a paused run go on, or takes back a pause that has not happened yet."""
         if self._run.pause_requested:
             self._run.pause_requested = False
         elif self.status is Status.PAUSED:
-            self._world.tables.unpause(self._run)
+            self._daemon.store.unpause(self._run)
         else:
             raise self._refusal("be resumed")
-        await self._world.settle()
+        await self._daemon.settle()
 
     async def replay(self, *, from_failed: bool = False, from_step: str | None = None) -> Self:
         """Makes a new run from this finished one: from the start, or reusing what came before a step."""
-        new = replays.replay(self._world, self._run, from_failed=from_failed, from_step=from_step)
-        await self._world.settle()
+        new = replays.replay(self._daemon, self._run, from_failed=from_failed, from_step=from_step)
+        await self._daemon.settle()
         return self._sibling(new)
 
     async def cancel(self, reason: str | None = None) -> None:
         """Ends it, its running steps and its children."""
         self._refuse_if_finished("be cancelled")
-        self._world.tables.cancel(self._run, readable(reason or "Cancelled by user"))
-        await self._world.settle()
+        self._daemon.store.cancel(self._run, readable(reason or "Cancelled by user"))
+        await self._daemon.settle()
 
     def _refuse_if_finished(self, action: str) -> None:
         if self.status.finished:
@@ -196,8 +196,8 @@ class SimulatedRun(RunView, Generic[R]):
             raise Refused(f"The run of {self.flow} is {self.status} and has no open {named}. {why}".strip())
         data = encode_answer(wait, value)
         opened, _ = self._run.waits.pop(wait.key)
-        self._world.tables.post(self._run, opened.topic, data)
-        await self._world.settle()
+        self._daemon.store.post(self._run, opened.topic, data)
+        await self._daemon.settle()
 
 
 def _hold_ups(run: StoredRun) -> list[str]:

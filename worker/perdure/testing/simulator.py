@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from perdure.client import starting
-from perdure.engine.attempt import Attempt
 from perdure.engine.flow import Flow, FlowCall
 from perdure.engine.scope import FlowError, current
-from perdure.engine.step import Step
+from perdure.engine.steps.attempt import Attempt
+from perdure.engine.steps.step import Step
 from perdure.model import units
 from perdure.model.answers import encode_message
 from perdure.model.documents import InvalidDocument
@@ -20,8 +20,8 @@ from perdure.model.files import decode_text
 from perdure.model.text import check_name
 from perdure.testing import crashes
 from perdure.testing.host import MemoryHost
+from perdure.testing.memory_daemon import MemoryDaemon
 from perdure.testing.run import SimulatedRun
-from perdure.testing.world import World
 
 R = TypeVar("R")
 
@@ -35,17 +35,17 @@ class BaseSimulator:
         """The clock starts at `now`. `seed` decides idempotency keys, `uuid()` and `random()`."""
         if not isinstance(now, datetime) or now.utcoffset() is None:
             raise InvalidInput(f"now must be a datetime with a time zone, got {now!r}.")
-        self._world = World(units.to_instant(now), seed)
+        self._daemon = MemoryDaemon(units.to_instant(now), seed)
 
     @classmethod
-    def _of(cls, world: World) -> Self:
+    def _of(cls, daemon: MemoryDaemon) -> Self:
         simulator = cls()
-        simulator._world = world
+        simulator._daemon = daemon
         return simulator
 
     @property
     def now(self) -> datetime:
-        return units.to_datetime(self._world.clock.now)
+        return units.to_datetime(self._daemon.clock.now)
 
     def load(self, document: Path | str, *, steps: Iterable[Step[..., Any]] = ()) -> Flow[..., Any]:
         """A graph flow, from a Path or from its text, with the @steps that it uses. Raises InvalidInput.
@@ -61,9 +61,9 @@ class BaseSimulator:
         checked = check(document, file, named)
         if checked.compiled is None:
             raise InvalidDocument(checked.problems)
-        version = 1 + sum(flow.name == checked.name for flow in self._world.documents)
+        version = 1 + sum(flow.name == checked.name for flow in self._daemon.documents)
         flow = build_flow(checked.compiled.document, version, named)
-        self._world.documents[flow] = checked.compiled.document
+        self._daemon.documents[flow] = checked.compiled.document
         return flow
 
     def replace(self, original: Step[..., Any] | Flow[..., Any] | str, stand_in: Callable[..., Any]) -> None:
@@ -73,7 +73,7 @@ class BaseSimulator:
         A step may be given by its name, as a document has it.
         To replace a flow with another `@flow` is to deploy that code: unfinished runs replay on it.
         """
-        names = [name for flow in self._world.documents for name in flow.spec.steps or ()]
+        names = [name for flow in self._daemon.documents for name in flow.spec.steps or ()]
         if not isinstance(original, Step | Flow) and original not in names:
             raise InvalidInput(
                 "replace takes a @step, a @transaction or a @flow first, or the name of a step in a loaded document; "
@@ -82,9 +82,9 @@ class BaseSimulator:
         if not callable(stand_in):
             raise InvalidInput(f"A stand-in is a function, such as lambda *args: {stand_in!r}.")
         if isinstance(original, Step | str):
-            self._world.replace_step(original, stand_in)
+            self._daemon.replace_step(original, stand_in)
         else:
-            self._world.replace_flow(original, stand_in)
+            self._daemon.replace_flow(original, stand_in)
 
     @staticmethod
     async def sleep(duration: units.Duration) -> None:
@@ -96,8 +96,8 @@ class BaseSimulator:
 
     def close(self) -> None:
         """Abandons the runs that are in a step, and lets the app's lifespans end."""
-        self._world.close()
-        self._world.lifespans.close()
+        self._daemon.close()
+        self._daemon.lifespans.close()
 
     def __enter__(self) -> Self:
         return self
@@ -125,8 +125,8 @@ class Simulator(BaseSimulator):
         if not isinstance(call, FlowCall):
             raise InvalidInput(f"Expected a call of a @flow, such as checkout(order_id); got {call!r}.")
         options = starting._options(starting.Start(call, key=key, priority=priority, delay=delay, tags=tags))
-        run = SimulatedRun[R](self._world, self._world.start(call, options))
-        await self._world.settle()
+        run = SimulatedRun[R](self._daemon, self._daemon.start(call, options))
+        await self._daemon.settle()
         return run
 
     async def run(self, call: FlowCall[R]) -> R:
@@ -136,27 +136,27 @@ class Simulator(BaseSimulator):
 
     async def advance(self, duration: units.Duration) -> None:
         """Moves the clock on. All that falls due on the way happens, in order."""
-        await self._world.skip(self._world.clock.now + units.micros(units.seconds(duration)))
+        await self._daemon.skip(self._daemon.clock.now + units.micros(units.seconds(duration)))
 
     async def emit(self, name: str, payload: Any = None) -> None:
         """Emits an event to every run that waits for it, now or later."""
-        self._world.tables.emit(check_name(name, "An event's name"), encode_message(payload, "The event"))
-        await self._world.settle()
+        self._daemon.store.emit(check_name(name, "An event's name"), encode_message(payload, "The event"))
+        await self._daemon.settle()
 
     async def clear(self, flow: str) -> int:
         """Ends the safety pause of the flow of this name, and returns how many held runs go on."""
-        resumed = self._world.tables.clear(check_name(flow, "A flow's name"))
-        await self._world.settle()
+        resumed = self._daemon.store.clear(check_name(flow, "A flow's name"))
+        await self._daemon.settle()
         return resumed
 
     async def connect(self, name: str, token: str) -> None:
         """Provides a connection, of either kind, whose `token()` gives this. Runs that wait for it go on."""
-        self._world.tables.connect(check_name(name, "A connection's name"), token)
-        await self._world.settle()
+        self._daemon.store.connect(check_name(name, "A connection's name"), token)
+        await self._daemon.settle()
 
     async def disconnect(self, name: str) -> None:
         """As a revoked grant: a step that needs the connection waits for it again."""
-        self._world.tables.connections.pop(name, None)
+        self._daemon.store.connections.pop(name, None)
 
     async def crash_test(
         self, scenario: FlowCall[R] | Callable[[Simulator], Awaitable[R]], *, effects: crashes.Effects | None = None
@@ -168,10 +168,10 @@ class Simulator(BaseSimulator):
         put back before each play. Returns what the scenario returned when nothing crashed.
         """
         __tracebackhide__ = True
-        test = crashes.CrashTest(self._world, scenario, effects, is_async=True)
+        test = crashes.CrashTest(self._daemon, scenario, effects, is_async=True)
         for play in test.plays():
             with play:
-                simulator = self._of(play.world)
+                simulator = self._of(play.daemon)
                 play.value = await (simulator.run(scenario) if isinstance(scenario, FlowCall) else scenario(simulator))
         result: R = test.conclude()
         return result

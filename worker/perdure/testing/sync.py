@@ -17,8 +17,8 @@ from perdure.testing.simulator import START, BaseSimulator, Simulator
 
 if TYPE_CHECKING:
     from perdure.model.units import Duration
-    from perdure.testing.tables import StoredRun
-    from perdure.testing.world import World
+    from perdure.testing.memory_daemon import MemoryDaemon
+    from perdure.testing.memory_store import StoredRun
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -63,13 +63,13 @@ def _blocking(method: Callable[Concatenate[Any, P], Coroutine[Any, Any, R]]) -> 
 class SyncSimulatedRun(RunView, Generic[R]):
     """`SimulatedRun`, blocking."""
 
-    def __init__(self, world: World, run: StoredRun, loop: _Loop) -> None:
-        super().__init__(world, run)
-        self._twin = SimulatedRun[R](world, run)
+    def __init__(self, daemon: MemoryDaemon, run: StoredRun, loop: _Loop) -> None:
+        super().__init__(daemon, run)
+        self._twin = SimulatedRun[R](daemon, run)
         self._loop = loop
 
     def _sibling(self, run: StoredRun) -> Self:
-        return type(self)(self._world, run, self._loop)
+        return type(self)(self._daemon, run, self._loop)
 
     def result(self, timeout: Duration | None = None) -> R:
         """Skips time until it ends. Raises RunFailed, RunCancelled, Stuck, or TimeoutError after simulated time."""
@@ -98,7 +98,7 @@ class SyncSimulator(BaseSimulator):
 
     @property
     def _twin(self) -> Simulator:
-        return Simulator._of(self._world)
+        return Simulator._of(self._daemon)
 
     def start(
         self,
@@ -111,7 +111,7 @@ class SyncSimulator(BaseSimulator):
     ) -> SyncSimulatedRun[R]:
         """Starts a run, and returns once it has gone as far as it can without time passing."""
         run = self._loop.wait(self._twin.start(call, key=key, priority=priority, delay=delay, tags=tags))
-        return SyncSimulatedRun(self._world, run._run, self._loop)
+        return SyncSimulatedRun(self._daemon, run._run, self._loop)
 
     def run(self, call: FlowCall[R]) -> R:
         """Starts a run, skips time until it ends, and returns its result."""
@@ -129,10 +129,10 @@ class SyncSimulator(BaseSimulator):
     ) -> R:
         """As `Simulator.crash_test`, with a scenario that is a plain function."""
         __tracebackhide__ = True
-        test = crashes.CrashTest(self._world, scenario, effects, is_async=False)
+        test = crashes.CrashTest(self._daemon, scenario, effects, is_async=False)
         for play in test.plays():
             with play:
-                simulator = SyncSimulator._of(play.world)
+                simulator = SyncSimulator._of(play.daemon)
                 simulator._loop = self._loop
                 play.value = simulator.run(scenario) if isinstance(scenario, FlowCall) else scenario(simulator)
         result: R = test.conclude()

@@ -84,7 +84,7 @@ async def _verify(session: Session, app: App, run_id: str, before_step: Callable
     )  # fmt: skip
     stored = await session.database.row("flow_by_id", row["flow_id"])
     if stored["document"]:
-        if lacking := sorted({*stored["uses"]} - {*app.manifest.offers}):
+        if lacking := sorted({*stored["uses"]} - {*app.manifest.capabilities}):
             return _verdict(run, "unserved", f"This code lacks {', '.join(lacking)}, which the document uses.")
         flow = app.graph_flow(stored["document"], run.version)
     elif (run.flow, run.version) in app.flows:
@@ -175,4 +175,4 @@ class _ReadOnlyHost:
         raise AssertionError("A run that is being verified must not go on.")
 
     commit = may_start = set_idle = watch = unwatch = has_subprocesses = _live_only
-    body_of = store = read_mail = find_flow = is_connected = token = transact = _live_only
+    body_of = store = read_inbox = find_flow = is_connected = token = transact = _live_only

@@ -16,7 +16,7 @@ from perdure.model.flows import FlowSpec
 from perdure.model.jsonio import to_jsonb
 from perdure.store.database import Database, Row
 from perdure.store.flows import spec_of
-from perdure.store.hints import Hint, Hinter
+from perdure.store.notify import Notice, Notifier
 from perdure.triggers.payloads import Payload, explain, new_run
 
 log = structlog.get_logger()
@@ -39,7 +39,7 @@ class Target:
 class Deliveries:
     def __init__(self, database: Database) -> None:
         self.database = database
-        self.hinter = Hinter(database)
+        self.notifier = Notifier(database)
 
     async def webhook(self, workspace: str, flow: str) -> Target | None:
         row = await self.database.row("triggers_of", workspace, flow, "webhook")
@@ -59,7 +59,7 @@ class Deliveries:
 
         run = prepare() if quick else await asyncio.to_thread(prepare)
         run_id: str = await self.database.value("fire_trigger", target.workspace, kind, target.source, run)
-        self.hinter.send(Hint.READY)
+        self.notifier.send(Notice.READY)
         return run_id
 
     async def failed(self, target: Target, error: Exception, *, counts: bool = True) -> None:

@@ -12,7 +12,7 @@ from perdure.model.flows import FlowSpec
 from perdure.model.secrets import MissingSecret, Secret, use_in_this_task
 from perdure.model.text import readable
 from perdure.store.database import Database
-from perdure.store.sealing import Keys
+from perdure.store.encryption import Keys
 from perdure.store.secrets import load_secrets
 
 Payload = dict[str, Any]

@@ -24,9 +24,9 @@ from perdure.model.errors import InvalidInput, PerdureError, Unavailable
 from perdure.model.jsonio import to_jsonb
 from perdure.model.triggers import Email, Feed, Poll, Schedule, Trigger, parse_trigger
 from perdure.store.database import Database, Row
+from perdure.store.encryption import Keys
 from perdure.store.flows import spec_of
-from perdure.store.hints import Hint, Hinter
-from perdure.store.sealing import Keys
+from perdure.store.notify import Notice, Notifier
 from perdure.triggers import imap, polls, ticks
 from perdure.triggers.firing import Firing, Outcome
 from perdure.triggers.payloads import explain, new_run, use_secrets_of
@@ -41,13 +41,19 @@ _LONGEST_BACKOFF = 300.0
 
 class Scheduler:
     def __init__(
-        self, database: Database, *, apps: Sequence[str], flows: Sequence[int], offers: Sequence[str], lease: float
+        self,
+        database: Database,
+        *,
+        apps: Sequence[str],
+        flows: Sequence[int],
+        capabilities: Sequence[str],
+        lease: float,
     ) -> None:
         self._database = database
-        self._hinter = Hinter(database)
+        self._notifier = Notifier(database)
         self._pool = PollPool(apps)
         self._connections = Tokens(database, Keys())
-        self._served = list(flows), list(offers)
+        self._served = list(flows), list(capabilities)
         self._lease = lease
         self._firings: dict[asyncio.Task[None], Row] = {}
         self._wake = asyncio.Event()
@@ -76,7 +82,7 @@ class Scheduler:
         self._pool.close()
         with suppress(Unavailable):
             await self._database.fetch("extend_turns", tokens, 0)
-        await self._hinter.flush()
+        await self._notifier.flush()
         await self._connections.close()
 
     def stop(self) -> None:
@@ -160,7 +166,7 @@ class Scheduler:
         if not await self._database.value("end_turn", row["id"], row["token"], row["flow_id"], *result):
             log.info("turn dropped: another worker or version has it", workspace=row["workspace"], flow=row["flow"])
         elif outcome.runs:
-            self._hinter.send(Hint.READY)
+            self._notifier.send(Notice.READY)
 
 
 def _tick(firing: Firing, schedule: Schedule) -> Outcome:

@@ -12,7 +12,7 @@ from aiohttp import web
 from perdure.client import oauth
 from perdure.client.client import Client
 from perdure.client.consents import Consent, Request
-from perdure.daemon.logging import log
+from perdure.daemon.telemetry.logging import log
 from perdure.model.connections import ConnectionRequest
 from perdure.model.errors import PerdureError, Refused
 from perdure.model.runs import WaitInfo

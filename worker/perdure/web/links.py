@@ -13,8 +13,8 @@ from aiohttp import web
 from perdure.client.client import Client
 from perdure.model.answers import LINK_CLOSED
 from perdure.model.errors import NotFound, Refused
+from perdure.model.inbox import Decision
 from perdure.model.limits import MAX_MESSAGE
-from perdure.model.mail import Decision
 from perdure.model.runs import WaitInfo
 from perdure.triggers.serving import json_response
 from perdure.web import connecting

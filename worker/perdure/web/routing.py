@@ -45,15 +45,15 @@ class Route:
         self.path = path
         self.role = role
         self.handler = handler
-        hints = get_type_hints(handler, include_extras=True)
+        notices = get_type_hints(handler, include_extras=True)
         self._parameters = inspect.signature(handler).parameters
-        self.body: type[Body] | None = hints.get("body")
-        self.answer = None if hints["return"] is type(None) else hints["return"]
+        self.body: type[Body] | None = notices.get("body")
+        self.answer = None if notices["return"] is type(None) else notices["return"]
         self.status = 204 if self.answer is None else status
-        in_path = [(name, hints.get(name, str)) for name in re.findall(r"{(\w+)}", path)]
+        in_path = [(name, notices.get(name, str)) for name in re.findall(r"{(\w+)}", path)]
         self.in_path = msgspec.defstruct("Path", in_path)
         in_query = [
-            (name, hints[name], msgspec.NODEFAULT if parameter.default is parameter.empty else parameter.default)
+            (name, notices[name], msgspec.NODEFAULT if parameter.default is parameter.empty else parameter.default)
             for name, parameter in self._parameters.items()
             if parameter.kind is parameter.KEYWORD_ONLY
         ]

@@ -17,8 +17,8 @@ import msgspec
 from aiohttp import web
 
 from perdure.daemon.lifetime import first_of, until_signalled
-from perdure.daemon.logging import configure, flush, log
 from perdure.daemon.sidecar import Setup
+from perdure.daemon.telemetry.logging import configure, flush, log
 from perdure.executor import processes
 from perdure.store.database import Database
 from perdure.triggers.deliveries import Deliveries
@@ -53,9 +53,11 @@ async def _serve(setup: Setup, control: socket.socket, stop: asyncio.Event) -> N
     # Each has its own connections, so that a flood of webhooks makes no schedule late.
     deliveries = Deliveries(Database(url, "deliveries", size=3, timeout=30))
     database = Database(url, "triggers", size=2, timeout=30)
-    scheduler = Scheduler(database, apps=setup.apps, flows=setup.flows, offers=setup.offers, lease=setup.lease)
+    scheduler = Scheduler(
+        database, apps=setup.apps, flows=setup.flows, capabilities=setup.capabilities, lease=setup.lease
+    )
     async with AsyncExitStack() as servers:
-        servers.push_async_callback(deliveries.hinter.flush)
+        servers.push_async_callback(deliveries.notifier.flush)
         for name, descriptor, serving in (("smtp", setup.smtp, serving_smtp), ("http", setup.http, _serving_http)):
             if descriptor is not None:
                 listener = socket.socket(fileno=descriptor)

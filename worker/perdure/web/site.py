@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from perdure.client.gateway import Gateway
-from perdure.daemon.logging import log
+from perdure.daemon.telemetry.logging import log
 from perdure.model import traces
 from perdure.model.errors import Unavailable
 from perdure.web import api, links

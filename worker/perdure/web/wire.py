@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import msgspec
 from aiohttp import web
 
-from perdure.daemon.logging import log
+from perdure.daemon.telemetry.logging import log
 from perdure.model import files
 from perdure.model.documents import InvalidDocument
 from perdure.model.errors import ErrorInfo, InvalidInput, PerdureError, Refused, StepError, Unavailable, did_you_mean

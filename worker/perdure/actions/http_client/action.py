@@ -10,8 +10,8 @@ from perdure.actions.call_context import grouped, in_flow
 from perdure.actions.http_client.exchange import send
 from perdure.actions.http_client.pages import Paging, fetch_page, pages
 from perdure.actions.http_client.request import Arguments, describe
-from perdure.engine.connections import Connection
-from perdure.engine.step import Step
+from perdure.engine.steps.step import Step
+from perdure.engine.waits.connections import Connection
 from perdure.model.errors import StepTimeout
 from perdure.model.secrets import Secret
 from perdure.model.units import Duration

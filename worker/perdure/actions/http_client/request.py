@@ -12,7 +12,7 @@ from urllib.parse import SplitResult, quote, unquote, urlencode, urljoin, urlspl
 
 import msgspec
 
-from perdure.engine.connections import Connection
+from perdure.engine.waits.connections import Connection
 from perdure.model.errors import InvalidInput
 from perdure.model.objects import fields_of, unwrapped
 from perdure.model.secrets import Secret, censor

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, TypeVar
 
 from perdure.actions.http_client.request import Arguments
-from perdure.engine.connections import Connection
+from perdure.engine.waits.connections import Connection
 from perdure.model.errors import StepError
 
 R = TypeVar("R")

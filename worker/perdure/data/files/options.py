@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from perdure.data.duck import Duck
-from perdure.engine.lines import log
+from perdure.engine.run_logging import log
 from perdure.model.errors import InvalidInput, did_you_mean
 
 MAX_COLUMNS = 16_384

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from perdure.data.duck import Duck, Parquet, is_nested, literal, quoted
-from perdure.engine.lines import log
+from perdure.engine.run_logging import log
 
 _ALWAYS = {
     "bool": "BOOLEAN", "int2": "SMALLINT", "int4": "INTEGER", "int8": "BIGINT", "float4": "FLOAT", "float8": "DOUBLE",

@@ -12,8 +12,8 @@ from perdure.data.postgres.connecting import connected
 from perdure.data.postgres.types import as_text
 from perdure.data.steps import count_rows, data_step
 from perdure.data.workdir import WorkDir
-from perdure.engine.attempt import Attempt
-from perdure.engine.lines import log
+from perdure.engine.run_logging import log
+from perdure.engine.steps.attempt import Attempt
 from perdure.model import codec
 from perdure.model.errors import InvalidInput, Unavailable, did_you_mean
 from perdure.model.secrets import Secret

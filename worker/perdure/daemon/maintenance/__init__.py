@@ -1,0 +1,1 @@
+"""Work that belongs to no claim's progress, and that any daemon may do."""

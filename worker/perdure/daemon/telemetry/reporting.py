@@ -1,0 +1,53 @@
+"""Telling the daemon's log, its metrics and its traces what has been committed."""
+
+from __future__ import annotations
+
+from perdure.daemon.clock import DatabaseClock
+from perdure.daemon.telemetry.logging import labels_of, log, report_entries
+from perdure.daemon.telemetry.metrics import Metrics
+from perdure.daemon.telemetry.tracing import Tracing
+from perdure.daemon.write_buffer import Write
+from perdure.model import claims, failures
+
+
+class Reporter:
+    def __init__(self, metrics: Metrics, tracing: Tracing | None, clock: DatabaseClock) -> None:
+        self._metrics = metrics
+        self._tracing = tracing
+        self._clock = clock
+
+    def batch(self, seconds: float, steps: int, size: int) -> None:
+        self._metrics.commit_seconds.observe(seconds)
+        self._metrics.steps_executed.inc(steps)
+        self._metrics.commit_bytes.inc(size)
+
+    def fenced(self) -> None:
+        self._metrics.fenced_writes.inc()
+
+    def committed(self, run: claims.Assignment, write: Write) -> None:
+        report_entries(run, len(write.append.entries), write.data, notable=write.append.notable)
+        if self._tracing:
+            self._tracing.committed(run, write, self._clock.now())
+        if write.ending:
+            self._ended(run, write.ending)
+
+    def _ended(self, run: claims.Assignment, ending: claims.Ending) -> None:
+        labels = labels_of(run)
+        match ending:
+            case claims.Completed():
+                log.info("run completed", **labels)
+            case claims.Continued():
+                log.info("run continued", **labels, continued_as=ending.run.id)
+            case claims.Failed():
+                error = failures.decode_error(ending.error)
+                log.warning("run failed", **labels, step=error.step, code=error.code, error=error.message)
+            case claims.Parked():
+                log.info("run waits", **labels, reason=ending.reason)
+            case claims.Released():
+                report = log.info if ending.why == "released" else log.warning
+                report("run released", **labels, why=ending.why, reason=ending.reason)
+            case claims.Diverged() | claims.Halted():
+                log.error("run cannot go on", **labels, reason=ending.reason)
+        if isinstance(ending, claims.FINAL_ENDINGS):
+            self._metrics.runs_finished("failed" if isinstance(ending, claims.Failed) else "completed").inc()
+            self._metrics.run_duration.observe(max(0, self._clock.now() - run.created_at) / 1e6)

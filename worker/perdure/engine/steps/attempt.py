@@ -1,0 +1,256 @@
+"""One attempt of a step: its body on the real event loop or in a thread, its timeout and its entry."""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import inspect
+import threading
+from collections.abc import Callable
+from contextvars import copy_context
+from types import CoroutineType
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from perdure.engine.hooks import await_in_hooks, call_in_hooks, step_hooks
+from perdure.engine.operation import UNDECODED
+from perdure.engine.run_logging import Transcript
+from perdure.engine.scope import Scope, context, current, fork_context
+from perdure.model import failures, units
+from perdure.model.entries import COMPLETED, STARTED, STEP, Entry, Phase
+from perdure.model.errors import InvalidInput, StepTimeout
+from perdure.model.limits import INLINE_VALUE, MAX_STEP_OUTPUT
+from perdure.model.tables import row_count
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    from perdure.engine.host import Alarm
+    from perdure.engine.steps.call import StepCall
+
+# Seconds until the process is killed: for a loop to notice a timeout, for a step to clean up after one,
+# and for a step that its flow cancelled to end.
+_NOTICE, _CLEAN_UP, _WIND_DOWN = 0.25, 2.0, 5.0
+POOL_PREFIX = "perdure"
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    from concurrent.futures import ThreadPoolExecutor
+
+    # Threads are made on demand; max_parallel_steps is the real limit.
+    return ThreadPoolExecutor(100_000, POOL_PREFIX)
+
+
+def _guarded(function: Callable[[], Any]) -> Any:
+    try:
+        return function()
+    except StopIteration as error:
+        raise RuntimeError("The step raised StopIteration.") from error  # a future cannot carry one
+
+
+class Attempt:
+    # Most attempts never change these.
+    _timed_out = False
+    _in_thread = False
+    _threads_before: frozenset[threading.Thread] = frozenset()
+
+    def __init__(self, call: StepCall) -> None:
+        self.call = call
+        self.key = call.key
+        self.execution = execution = call.execution
+        self.number = call.next_attempt
+        self.began = execution.host.now()
+        self.marked = False
+        self.result: Any = UNDECODED
+        self._rows: int | None = None  # how many its body says that it moved, if its result is no table
+        self.receipts: tuple[str, ...] = ()  # the keys of what it has committed to Perdure's own database
+        self.missing: str | None = None  # a connection that its body asked for in vain
+        self._watched = self._body_ended = False
+        self._transcript: Transcript | None = None
+        self._timer: Alarm | None = None
+        self.task = asyncio.Task(self._run(), loop=execution.outer, name=call.key, context=fork_context(call.context))
+
+    @property
+    def transcript(self) -> Transcript:
+        if self._transcript is None:
+            self._transcript = Transcript(self.execution, MAX_STEP_OUTPUT, self.key, self.number)
+        return self._transcript
+
+    @functools.cached_property
+    def scope(self) -> Scope:
+        """Numbers the body's calls of `uuid()` and `random()`, which give the same values in every attempt."""
+        return Scope(self.execution, f"{self.key}/")
+
+    @functools.cached_property
+    def _offspring(self) -> set[asyncio.Future[Any] | Future[Any]]:
+        return set()
+
+    def track(self, work: asyncio.Future[Any] | Future[Any]) -> None:
+        """Notes a task or a thread job that the body made, so that a time-out can tell whether all of it ended."""
+        self._offspring.add(work)
+        work.add_done_callback(self._offspring.discard)
+
+    def count_rows(self, rows: int) -> None:
+        self._rows = (self._rows or 0) + rows
+
+    def add_receipt(self, key: str) -> None:
+        self.receipts += (key,)
+
+    def note_missing(self, connection: str) -> None:
+        self.missing = connection
+
+    def log_start(self) -> None:
+        self.marked = True
+        self.execution.host.write(self.entry(STARTED))
+
+    def entry(
+        self, phase: Phase, value: bytes = b"", after: float = 0, until: units.Micros = 0, rows: int | None = None
+    ) -> Entry:
+        """`after` dates an entry that is made ahead, for the daemon to log if it must kill this process."""
+        call, began = self.call, self.began
+        ended = self.execution.host.now() + (units.micros(after) if after else 0)
+        return Entry(
+            STEP, self.key, phase, self.execution.run.epoch, began, 0 if phase is STARTED else max(0, ended - began),
+            call.fingerprint, call.logged_input(), value, call.seen, self.number, until, "", call.secrets, rows,
+        )  # fmt: skip
+
+    def cancel(self) -> None:
+        if self._body_ended or self._timed_out:
+            return
+        self._watch(self.entry(Phase.CANCELLED, after=_WIND_DOWN), _WIND_DOWN)
+        self._interrupt()
+
+    def _interrupt(self) -> None:
+        # A thread cannot be interrupted, and a task that has not begun sees `cancelling` for itself.
+        if not self._in_thread and inspect.getcoroutinestate(self.task.get_coro()) != inspect.CORO_CREATED:  # type: ignore[arg-type]
+            self.task.cancel()
+
+    async def _run(self) -> None:
+        current.set(self)
+        call, execution, step = self.call, self.execution, self.call.step
+        try:
+            if call.cancelling:
+                raise asyncio.CancelledError
+            if step.timeout is not None:
+                self._limit_time(step.timeout)
+            if step.transactional:
+                self.receipts = (execution.derive(self.key),)
+                data = await execution.host.transact(self.receipts[0], self._call_body)
+            else:
+                data = await self._call_body()
+            entry = self.entry(COMPLETED, data, rows=row_count(self.result) if self._rows is None else self._rows)
+            if len(data) > INLINE_VALUE:
+                entry = msgspec.structs.replace(entry, value=await execution.host.store(data))
+        except BaseException as error:
+            entry = self._interruption_or_failure(error)
+        if not self._body_ended:
+            self._end_body()
+        if execution.closed:
+            return
+        if entry.phase is not COMPLETED and (self._timed_out or call.cancelling) and self._left_work():
+            self._watch(entry, 0)
+            return
+        if self._watched:
+            self._unwatch()
+        if self._transcript:
+            self._transcript.flush()
+        del self.task  # a cycle: memory that is freed at once is used again while it is still in the cache
+        call.attempt_ended(self, entry)
+
+    async def _call_body(self, *connection: Any) -> bytes:
+        call, step = self.call, self.call.step
+        self.result, self._body_ended = UNDECODED, False
+        body = self.execution.host.body_of(step)
+        args, kwargs = call.copy_arguments() if call.mutable and step.retries else call.arguments
+        work = functools.partial(body, *connection + args, **kwargs)
+        if step.is_async if body is step.function else inspect.iscoroutinefunction(body):
+            value = await (await_in_hooks(step_hooks, context(), work) if step_hooks else work())
+        elif not step_hooks:
+            value = await self._call_in_thread(work)
+        elif inspect.iscoroutinefunction(inspect.unwrap(step.function)):
+            value = await await_in_hooks(step_hooks, context(), lambda: self._call_in_thread(work))
+        else:
+            value = await self._call_in_thread(lambda: call_in_hooks(step_hooks, context(), work))
+        # The work is done, so nothing may interrupt what keeps its result.
+        self._body_ended = True
+        if self._watched:  # as it is whenever it has a timer
+            self._end_body()
+            self._unwatch()
+        try:
+            data, result = step.signature.store_result(value, must_keep_class=True)
+        except InvalidInput as error:
+            raise _Unstorable from error
+        # A transaction's result may come from an earlier commit.
+        self.result = UNDECODED if connection else result
+        return data
+
+    async def _call_in_thread(self, work: Callable[[], Any]) -> Any:
+        self._in_thread = True
+        try:
+            value = await asyncio.wrap_future(_threads().submit(copy_context().run, _guarded, work))
+        finally:
+            self._in_thread = False
+        # A decorator may hide an async function behind a plain one.
+        return await value if type(value) is CoroutineType else value
+
+    def _limit_time(self, timeout: float) -> None:
+        self._threads_before = frozenset(threading.enumerate())
+        self._watch(self._timeout_entry(after=timeout), timeout + _NOTICE)
+        self._timer = self.execution.call_later(timeout, self._time_out)
+
+    def _end_body(self) -> None:
+        self._body_ended = True
+        if self._timer:
+            self._timer.cancel()
+
+    def _time_out(self) -> None:
+        self._timed_out = True
+        self._watch(self._timeout_entry(), 0 if self._in_thread else _CLEAN_UP)
+        self._interrupt()
+
+    def _interruption_or_failure(self, error: BaseException) -> Entry:
+        if isinstance(error, _Unstorable):
+            assert error.__cause__
+            return self._failure_entry(error.__cause__, retryable=False)
+        if self._timed_out:
+            return self._timeout_entry()
+        if self.call.cancelling and isinstance(error, asyncio.CancelledError):
+            return self.entry(Phase.CANCELLED)
+        return self._failure_entry(error)
+
+    def _timeout_entry(self, after: float = 0) -> Entry:
+        message = f'Step "{self.key}" ran past its timeout of {self.call.step.timeout:g} s.'
+        return self._failure_entry(StepTimeout(message, code="TIMEOUT"), after=after)
+
+    def _failure_entry(self, error: BaseException, *, retryable: bool = True, after: float = 0) -> Entry:
+        info, step = failures.describe(error, self.key), self.call.step
+        if not retryable:
+            info = msgspec.structs.replace(info, retryable=False, traceback=None)
+        value = failures.encode_failure(error, info)
+        if not info.retryable or self.number > step.retries or self.call.cancelling:
+            return self.entry(Phase.FAILED, value, after=after)
+        chance = self.execution.chance(f"{self.key}/:backoff#{self.number}")
+        delay = max(step.delay_after(self.number, chance), failures.retry_after(error))
+        until = self.execution.host.now() + units.micros(after + delay)
+        return self.entry(Phase.RETRYING, value, after=after, until=until)
+
+    def _left_work(self) -> bool:
+        """Whether something that the interrupted body began may still be running."""
+        if self._offspring or self.execution.host.has_subprocesses():
+            return True
+        started = set(threading.enumerate()) - self._threads_before if self._timed_out else ()
+        return any(not thread.name.startswith(POOL_PREFIX) for thread in started)
+
+    def _watch(self, entry: Entry, seconds: float) -> None:
+        self._watched = True
+        self.execution.host.watch(entry, seconds)
+
+    def _unwatch(self) -> None:
+        self._watched = False
+        self.execution.host.unwatch(self.key)
+
+
+class _Unstorable(Exception):
+    """The body succeeded and its result cannot be kept. A retry would repeat its effect to no purpose."""

@@ -1,0 +1,178 @@
+"""One call of a step, through its attempts, and the queue in which calls wait to start."""
+
+from __future__ import annotations
+
+import asyncio
+import copy
+from collections import deque
+from contextvars import copy_context
+from typing import TYPE_CHECKING, Any
+
+from perdure.engine.operation import Operation
+from perdure.engine.scope import Scope, current, flow_scope
+from perdure.engine.steps.attempt import Attempt
+from perdure.engine.steps.connection_wait import ConnectionWait, open_request
+from perdure.model import codec, units
+from perdure.model.effects import DropReceipt
+from perdure.model.entries import COMPLETED, Entry, Kind, Phase
+
+if TYPE_CHECKING:
+    from perdure.engine.execution import Execution
+    from perdure.engine.steps.step import Step
+
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+
+# A step that is usually quick gets its start mark only when it has run this long.
+_MARK_AFTER = 0.25
+
+
+async def call_step(step: Step[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    scope = current.get()
+    if type(scope) is not Scope:
+        scope = flow_scope("Awaiting a step that flow code called")
+    call = StepCall(scope, step, args, kwargs)
+    scope.execution.ask(call)
+    return await call.outcome()
+
+
+class StepCall(Operation):
+    kind = Kind.STEP
+    until: units.Micros | None = None  # while it backs off
+
+    def __init__(self, scope: Scope, step: Step[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        Operation.__init__(self, scope, step.name)
+        self.step = step
+        self.waits_for_commit = not step.pure
+        self.context = copy_context()
+        self._attempt: Attempt | None = None  # the one that is running
+        self.arguments = args, kwargs
+        self.mutable = False
+        self.set_input(step.signature.bind(args, kwargs), step.signature.input_title)
+        for argument in (*args, *kwargs.values()) if kwargs else args:
+            if type(argument) not in codec.LEAVES:
+                self._set_arguments_apart()
+                break
+
+    def _set_arguments_apart(self) -> None:
+        """A replay skips the step, so nothing that it does to its arguments may reach the flow."""
+        self.mutable = True
+        if not self.execution.replay.has_outcome(self.key):
+            self._logged_input = self.logged_input()  # before the flow can change them
+            self.arguments = self.copy_arguments()
+
+    def copy_arguments(self) -> Arguments:
+        encoder = codec.Encoder()
+        data = encoder.encode(self.arguments)
+        return codec.decode(data, reveal=True) if encoder.exact else copy.deepcopy(self.arguments)
+
+    @property
+    def next_attempt(self) -> int:
+        """An attempt that a crash or a deploy cut short is made again under the same number."""
+        return self.noted.attempt + (self.noted.phase is Phase.RETRYING) if self.noted else 1
+
+    def begin(self) -> None:
+        if self.noted is None or self.noted.phase is Phase.STARTED:
+            self.execution.steps.enqueue(self)
+        elif self.noted.phase is Phase.RETRYING:
+            self.until = self.noted.until
+            self.execution.waits.add_alarm(self)
+        else:
+            self.execution.waits.add(ConnectionWait(self, self.noted))
+
+    def start_attempt(self) -> Attempt:
+        self._attempt = Attempt(self)
+        return self._attempt
+
+    def attempt_ended(self, attempt: Attempt, entry: Entry) -> None:
+        execution, self._attempt = self.execution, None
+        self.step._note_duration(entry.duration)
+        if entry.phase is COMPLETED:
+            self.result = attempt.result
+            execution.settle(self, entry, [DropReceipt(key) for key in attempt.receipts] if attempt.receipts else ())
+        elif attempt.missing and not self.cancelling:
+            # It waits for the connection in place of failing, and so uses up no retry.
+            execution.note(self, *open_request(self, attempt.missing, entry))
+            self.begin()
+        elif entry.final:
+            execution.settle(self, entry)
+        else:
+            execution.note(self, entry)
+            self.begin()
+        execution.steps.remove(attempt)  # only now: until its entry is written, output may yet be given to it
+        # Otherwise its commit is what moves the run on.
+        if not (self.settled and self.waits_for_commit) or execution.steps.queued:
+            execution.advance_soon()
+
+    def expire(self) -> None:
+        self.execution.steps.enqueue(self)
+
+    def describe(self) -> str:
+        return f'attempt {self.next_attempt} of step "{self.key}"'
+
+    def abort(self) -> None:
+        if self._attempt:
+            self._attempt.cancel()
+        elif self.noted and self.noted.phase is Phase.WAITING:
+            self.settle(Phase.CANCELLED, effects=ConnectionWait(self, self.noted).close(), attempt=self.next_attempt)
+        else:
+            self.execution.waits.remove_alarm(self)
+            self.settle(Phase.CANCELLED, attempt=self.next_attempt - 1)
+
+    def decode(self, data: bytes) -> Any:
+        return self.step.signature.decode_result(data)
+
+
+class StepQueue:
+    """Starts calls in the order they were made, as far as the flow's limit, the log and the lease allow."""
+
+    def __init__(self, execution: Execution) -> None:
+        self._execution = execution
+        self._timer: asyncio.TimerHandle | None = None
+        self.queued: deque[StepCall] = deque()
+        self.running: dict[Attempt, None] = {}
+        self.prompts: dict[str, tuple[str, dict[str, Any]]] = {}  # the title and schema that ask for each connection
+
+    def enqueue(self, call: StepCall) -> None:
+        self.queued.append(call)
+
+    def remove(self, attempt: Attempt) -> None:
+        del self.running[attempt]
+
+    def remember_prompt(self, connection: str, title: str, schema: dict[str, Any]) -> None:
+        """A step that finds the connection gone asks for it as the flow did."""
+        self.prompts[connection] = title, schema
+
+    def start_next(self) -> None:
+        execution, queued, running, unmarked = self._execution, self.queued, self.running, []
+        while queued and len(running) < execution.flow.max_parallel_steps:
+            call = queued[0]
+            if not call.settled:
+                if execution.stopping or not (call.step.pure or execution.caught_up()):
+                    break
+                if not execution.host.may_start():
+                    break
+                attempt = call.start_attempt()
+                running[attempt] = None
+                if not call.step.quick:
+                    unmarked.append(attempt)
+            queued.popleft()
+        if unmarked:
+            self.mark(unmarked)
+        if running and self._timer is None:
+            self._timer = execution.outer.call_later(_MARK_AFTER, self._mark_slow)
+
+    def _mark_slow(self) -> None:
+        self._timer = None
+        self.mark([attempt for attempt in self.running if not attempt.marked])
+
+    def mark(self, attempts: list[Attempt]) -> None:
+        """Logs that they have started."""
+        for attempt in attempts:
+            attempt.log_start()
+        self._execution.host.send()
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        for attempt in self.running:
+            attempt.task.cancel()

@@ -1,0 +1,1 @@
+"""What a flow can wait for: timers, signals, state, people, connections and children."""

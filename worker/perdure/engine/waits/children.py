@@ -1,0 +1,147 @@
+"""Child runs, and `continue_as`."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
+
+from perdure.engine.operation import Operation
+from perdure.engine.scope import Scope, flow_scope
+from perdure.engine.waits.wait import Wait
+from perdure.model import failures
+from perdure.model.effects import CancelChild, Effect, NewRun, StartChild
+from perdure.model.entries import Entry, Kind, Phase
+from perdure.model.errors import InvalidInput, RunCancelled, RunFailed
+from perdure.model.inbox import Message, child_topic
+
+if TYPE_CHECKING:
+    from perdure.engine.execution import Execution
+    from perdure.engine.flow import Flow, FlowCall
+
+R = TypeVar("R")
+
+
+class ChildWait(Wait):
+    """For the end of the run that `ref` names."""
+
+    kind = Kind.CHILD
+
+    def __init__(self, scope: Scope, name: str, flow_name: str) -> None:
+        super().__init__(scope, name, None)
+        self.flow_name = flow_name
+
+    def describe(self) -> str:
+        return f"its child {self.flow_name} ({self.ref[:8]})"
+
+    def take(self, message: Message) -> None:
+        self.settle(Phase.FAILED if message.failed else Phase.COMPLETED, message.value)
+
+    def decode_failure(self, data: bytes) -> BaseException:
+        if not self.ref:  # it could not be started
+            return super().decode_failure(data)
+        error = failures.decode_error(data)
+        return RunCancelled(self.ref, error.message) if error.code == "CANCELLED" else RunFailed(self.ref, error)
+
+
+class ChildResult(ChildWait):
+    def __init__(self, scope: Scope, name: str, flow: Flow[..., Any], run_id: str | None = None) -> None:
+        super().__init__(scope, name, flow.name)
+        self._flow = flow
+        self.ref = run_id or self.execution.replay.reference(self.key) or str(uuid.uuid4())
+        self.topic = child_topic(self.ref)
+
+    def decode(self, data: bytes) -> Any:
+        return self._flow.signature.decode_result(data)
+
+
+class AwaitedChild(ChildResult):
+    def __init__(self, scope: Scope, call: FlowCall[Any]) -> None:
+        super().__init__(scope, call.flow.name, call.flow)
+        self._start = _start(self, call, self.ref, detached=False)
+
+    def opening_effects(self) -> Sequence[Effect]:
+        return [self._start]
+
+    def abort(self) -> None:
+        self.settle(Phase.CANCELLED, effects=[CancelChild(self.ref)] if self.noted else ())
+
+
+def _start(operation: Operation, call: FlowCall[Any], run_id: str, *, detached: bool) -> StartChild:
+    operation.set_input(call.arguments, f"The input of {call.flow.name}")
+    # The child's seed comes from the parent's, so a retry of the parent repeats the child's idempotency keys.
+    seed = operation.execution.derive(f"{operation.key}/:seed")
+    return StartChild(_new_run(operation.execution, call, run_id, seed), detached)
+
+
+def _new_run(execution: Execution, call: FlowCall[Any], run_id: str, seed: str) -> NewRun:
+    execution.add_callee(call.flow)
+    return call.new_run(id=run_id, seed=seed)
+
+
+class Spawn(Operation):
+    kind = Kind.CHILD
+
+    def __init__(self, scope: Scope, call: FlowCall[Any]) -> None:
+        super().__init__(scope, f"spawn:{call.flow.name}")
+        self._start = _start(self, call, str(uuid.uuid4()), detached=True)
+
+    def begin(self) -> None:
+        self.settle(Phase.COMPLETED, effects=[self._start], ref=self._start.run.id)
+
+    def deliver(self, entry: Entry, data: bytes) -> None:
+        self.result = entry.ref
+        super().deliver(entry, data)
+
+
+class Cancellation(Operation):
+    kind = Kind.CHILD
+
+    def __init__(self, scope: Scope, name: str, run_id: str) -> None:
+        super().__init__(scope, name)
+        self._run_id = run_id
+
+    def begin(self) -> None:
+        self.settle(Phase.COMPLETED, effects=[CancelChild(self._run_id)], ref=self._run_id)
+
+
+class Child(Generic[R]):
+    """A spawned run. It outlives its parent, unless the parent is cancelled."""
+
+    def __init__(self, flow: Flow[..., R], run_id: str) -> None:
+        self._flow = flow
+        self.id = run_id
+
+    async def result(self) -> R:
+        """Waits for it to end. Raises RunFailed or RunCancelled."""
+        wait = ChildResult(flow_scope("Child.result"), f"result:{self._flow.name}", self._flow, self.id)
+        return await wait.perform()  # type: ignore[no-any-return]
+
+    async def cancel(self) -> None:
+        """Cancels it, unless it has ended."""
+        await Cancellation(flow_scope("Child.cancel"), f"cancel:{self._flow.name}", self.id).perform()
+
+
+async def await_child(call: FlowCall[Any]) -> Any:
+    return await AwaitedChild(flow_scope(f"Awaiting {call.flow.name}(...)"), call).perform()
+
+
+def _checked(call: FlowCall[R], what: str) -> FlowCall[R]:
+    if not hasattr(call, "new_run"):
+        raise InvalidInput(f"{what} takes a call of a @flow, such as ship(order_id); got {call!r}.")
+    return call
+
+
+async def spawn(call: FlowCall[R]) -> Child[R]:
+    """Starts a child run and goes on without waiting for it."""
+    run_id = await Spawn(flow_scope("perdure.spawn"), _checked(call, "spawn")).perform()
+    return Child(call.flow, run_id)
+
+
+async def continue_as(call: FlowCall[Any]) -> NoReturn:
+    """Ends this run and goes on in a new one with an empty log. Signals, state and tags carry over."""
+    execution = flow_scope("perdure.continue_as").execution
+    run = _new_run(execution, _checked(call, "continue_as"), str(uuid.uuid4()), execution.derive(":continue"))
+    execution.main.continue_as(run)
+    await execution.loop.create_future()  # until the engine cancels the flow
+    raise AssertionError

@@ -1,0 +1,160 @@
+"""Declared state: signal handlers change it, and it is stored as it stands, not as a history."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from perdure.engine.replay import Divergence
+from perdure.engine.scope import FlowError, Scope, flow_scope
+from perdure.engine.waits.wait import Wait
+from perdure.model import codec, failures
+from perdure.model.effects import Consume, SaveState
+from perdure.model.entries import Phase
+from perdure.model.errors import InvalidInput
+from perdure.model.inbox import Message, signal_topic
+from perdure.model.jsonio import preview, to_json
+from perdure.model.typed import Misfit
+from perdure.model.units import Duration
+
+if TYPE_CHECKING:
+    from perdure.engine.execution import Execution
+
+
+class StateKeeper:
+    """Applies signals, and stores the state together with their consumption."""
+
+    def __init__(self, execution: Execution) -> None:
+        self._execution = execution
+        flow = execution.flow
+        self.handlers = {signal_topic(name): handler for name, handler in flow.handlers.items()}
+        self._watchers: dict[str, StateWait] = {}
+        self._applied: list[Message] = []  # since it was last stored
+        self._consumed: list[int] = []
+        assert flow.state is not None
+        self._stored = execution.run.state or flow.encode_state(flow.state())
+        if execution.run.state is None:
+            execution.record(None, [SaveState(self._stored)])
+        try:
+            self.value = self._load()
+        except Misfit as error:
+            stored = f"the run has the state {to_json(preview(codec.decode(self._stored)))}"
+            raise Divergence(stored, f"no longer accepts it as {flow.state.__name__}: {error}") from None
+
+    def watch(self, wait: StateWait) -> None:
+        self._watchers[wait.key] = wait
+
+    def unwatch(self, wait: StateWait) -> None:
+        self._watchers.pop(wait.key, None)
+
+    def _load(self) -> Any:
+        return self._execution.flow.convert_state(codec.decode(self._stored, reveal=True))
+
+    def _encode(self) -> bytes:
+        return self._execution.flow.encode_state(self.value)
+
+    def _handle(self, message: Message) -> None:
+        self.value = self.handlers[message.topic](self.value, codec.decode(message.value, reveal=True))
+
+    def apply(self, message: Message) -> None:
+        self._consumed.append(message.id)
+        try:
+            self._handle(message)
+        except Exception as error:
+            self._reject(message, error)
+            self._redo()
+        else:
+            self._applied.append(message)
+            for watcher in list(self._watchers.values()):
+                watcher.check()
+
+    def _redo(self) -> None:
+        """Goes back to the stored state and applies the signals since, leaving out any that spoils it.
+
+        Copying the state before every signal would cost as much as the state is large.
+        """
+        messages, self._applied = self._applied, []
+        self.value = self._load()
+        for message in messages:
+            try:
+                self._handle(message)
+                self._stored = self._encode()
+            except Exception as error:
+                self._reject(message, error)
+                self.value = self._load()
+
+    def _reject(self, message: Message, error: Exception) -> None:
+        info = failures.describe(error)
+        line = f'Ignored the signal "{message.topic.partition(":")[2]}": {info.code}: {info.message}'
+        self._execution.main.transcript.add("error", line, {"payload": codec.decode(message.value)})
+
+    def save(self) -> bytes:
+        if self._consumed:
+            try:
+                self._stored = self._encode()
+            except InvalidInput:
+                self._redo()
+            self._execution.record(None, [Consume(self._consumed), SaveState(self._stored)], decisive=True)
+            self._applied, self._consumed = [], []
+        return self._stored
+
+
+class StateWait(Wait):
+    """Logs the state that it returned, which is all that a replay needs of it."""
+
+    def __init__(
+        self, scope: Scope, name: str, condition: Callable[[Any], object] | None, timeout: Duration | None
+    ) -> None:
+        flow = scope.execution.flow
+        if flow.state is None:
+            raise FlowError(f"perdure.{name} needs a flow with state: @flow(state=SomeClass).")
+        super().__init__(scope, name, timeout)
+        self._condition = condition
+
+    @property
+    def _keeper(self) -> StateKeeper:
+        assert self.execution.waits.state
+        return self.execution.waits.state
+
+    def describe(self) -> str:
+        return "a condition on its state"
+
+    def begin(self) -> None:
+        super().begin()
+        if self._condition:
+            self._keeper.watch(self)
+            self.check()
+
+    def check(self) -> None:
+        assert self._condition
+        try:
+            met = self._condition(self._keeper.value)
+        except Exception as error:
+            self.fail(error, failures.describe(error, self.key))
+        else:
+            if met:
+                self.settle(Phase.COMPLETED, self._keeper.save())
+
+    def expire(self) -> None:
+        if self._condition:
+            super().expire()
+        else:
+            self.settle(Phase.COMPLETED, self._keeper.save())
+
+    def settle(self, *args: Any, **more: Any) -> None:
+        self._keeper.unwatch(self)
+        super().settle(*args, **more)
+
+    def decode(self, data: bytes) -> Any:
+        return self.execution.flow.convert_state(super().decode(data))
+
+
+async def state() -> Any:
+    """A copy of the run's state, with every signal sent so far applied."""
+    # A wait that is due at once comes after all the messages sent before it.
+    return await StateWait(flow_scope("perdure.state"), "state", None, 0).perform()
+
+
+async def wait_until(condition: Callable[[Any], object], *, timeout: Duration | None = None) -> Any:
+    """Waits until `condition(state)` is true, and returns a copy of that state. Raises TimeoutError."""
+    return await StateWait(flow_scope("perdure.wait_until"), "wait_until", condition, timeout).perform()

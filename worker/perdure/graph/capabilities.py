@@ -1,0 +1,16 @@
+"""What a worker has for graph flows. A run goes only to a worker that has all that its document uses."""
+
+from collections.abc import Iterable
+from importlib.util import find_spec
+
+from perdure import actions
+from perdure.model.documents import DOCUMENT_FORMAT
+
+ACTIONS = tuple(actions.__all__)
+TABLE_ACTIONS = ("read", "sql", "db_read", "db_write", "write")
+# Every document uses it, so a worker of an older release leaves a newer format alone.
+FORMAT = f"document format {DOCUMENT_FORMAT}"
+
+
+def capabilities(steps: Iterable[str]) -> list[str]:
+    return [FORMAT, *ACTIONS, *(TABLE_ACTIONS if find_spec("duckdb") else ()), *steps]

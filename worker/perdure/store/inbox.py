@@ -1,0 +1,28 @@
+"""Reading what has come for a run's open waits."""
+
+import heapq
+
+from perdure.model import failures
+from perdure.model.errors import ErrorInfo
+from perdure.model.inbox import INBOX_PAGE, InboxPage, Message
+from perdure.store.database import Database, Row
+
+
+async def read_inbox(database: Database, run_id: str, wanted: str) -> InboxPage:
+    """`wanted` is a Wanted in JSON."""
+    rows = await database.fetch("read_mail", run_id, wanted, INBOX_PAGE)
+    found = [_message(row) for row in rows if row["topic"] is not None]
+    sent = [message for message in found if message.id and not message.key]
+    others = [message for message in found if message.key or not message.id]
+    # Those that were sent keep the order of their ids even if the database's clock stepped back between two.
+    merged = heapq.merge(
+        sorted(sent, key=lambda message: message.id),
+        sorted(others, key=lambda message: message.at),
+        key=lambda message: message.at,
+    )
+    return InboxPage(rows[0]["counter"] if rows else 0, list(merged))
+
+
+def _message(row: Row) -> Message:
+    value = row["value"] or failures.encode_error(ErrorInfo("CANCELLED", row["cancelled"]))
+    return Message(row["topic"], row["at"], value, row["id"], row["failed"], row["key"])

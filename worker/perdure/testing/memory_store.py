@@ -1,0 +1,344 @@
+"""What Postgres keeps for a worker, kept in memory. The rules are those of the SQL functions."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, assert_never
+
+from msgspec.structs import replace
+
+from perdure.model import claims, codec, effects, failures, units
+from perdure.model.connections import ConnectionRequest, needs_no_person
+from perdure.model.entries import Entry, decode_entries, encode_entry
+from perdure.model.errors import ErrorInfo, Refused
+from perdure.model.inbox import INBOX_PAGE, InboxPage, Message, Wanted, child_topic, event_topic
+from perdure.model.jsonio import jsonable
+from perdure.model.pointers import Pointer, digest, is_pointer
+from perdure.model.runs import Status
+from perdure.testing.limits import Breakers, Queue
+
+if TYPE_CHECKING:
+    from perdure.engine.flow import Flow
+    from perdure.model.units import Micros
+    from perdure.testing.clock import Clock, Timer
+
+Flows = dict[tuple[str, int], "Flow[..., Any]"]
+
+
+@dataclass(eq=False)
+class StoredRun:
+    """A run and those that continue it, which share its id here, as they share its address in Postgres."""
+
+    id: str
+    first_flow: str
+    flow: Flow[..., Any]
+    part: effects.NewRun  # the latest of them
+    first_event: int  # it sees the events from this index on
+    parent: StoredRun | None = None
+    detached: bool = False
+    priority: int = 0
+    lineage: frozenset[str] = frozenset()  # the flows whose runs led to this one
+    replay_depth: int = 0
+
+    status: Status = Status.PENDING
+    reason: str | None = None
+    not_before: Micros | None = None  # the time of a delayed start
+    held_back_by: str | None = None  # "concurrency" or "rate"
+    paused_by: str | None = None
+    pause_requested: bool = False
+    step_budgets: int = 1
+    epoch: int = 0
+    elapsed: Micros = 0
+    log: list[Entry] = field(default_factory=list)
+    earlier_logs: list[list[Entry]] = field(default_factory=list)
+    outcome: Message | None = None
+
+    state: bytes | None = None
+    tags: list[str] = field(default_factory=list)
+    spent: float = 0
+    children: list[StoredRun] = field(default_factory=list)
+    waits: dict[str, tuple[effects.OpenWait, Micros]] = field(default_factory=dict)  # with when each was opened
+    inbox: dict[int, Message] = field(default_factory=dict)
+    mail: int = 0
+    topics: list[str] = field(default_factory=list)  # those that wake it while it is parked
+    alarm: Timer | None = None
+
+    @property
+    def diverged(self) -> bool:
+        return self.paused_by == "diverged"
+
+    @property
+    def shown_reason(self) -> str | None:
+        """As `perdure.run_summaries` gives it."""
+        if self.pause_requested:
+            return "Pausing at the next step boundary"
+        if self.status is Status.PENDING and self.not_before is not None:
+            return f"Starts at {units.to_datetime(self.not_before):%Y-%m-%d %H:%M:%S} UTC"
+        return f"Held back by the flow's {self.held_back_by} limit" if self.held_back_by else self.reason
+
+    def load_log(self) -> list[Entry]:
+        """Through its bytes, so that a claim gets no more than a worker would."""
+        return decode_entries(len(self.log), b"".join(map(encode_entry, self.log)))
+
+
+class MemoryStore:
+    def __init__(self, clock: Clock, tell_owner: Callable[[StoredRun], None]) -> None:
+        self._clock = clock
+        self._tell_owner = tell_owner  # of a message, or that the run was cancelled
+        self._message_ids = itertools.count(1)
+        self._events: list[Message] = []
+        self._objects: dict[bytes, bytes] = {}
+        self.runs: dict[str, StoredRun] = {}
+        self._by_key: dict[str, StoredRun] = {}
+        self.ready = Queue(clock)
+        self.breakers = Breakers(clock)
+        self.replayed_at: list[Micros] = []
+        self.receipts: dict[str, bytes] = {}
+        self.connections: dict[str, str] = {}  # each with its token
+
+    # Runs
+
+    def start(self, flow: Flow[..., Any], new: effects.NewRun) -> StoredRun:
+        """A key that is taken gives the run that has it."""
+        if new.key is not None and (taken := self._by_key.get(new.key)):
+            if taken.first_flow != flow.name:
+                raise Refused(
+                    f'The key "{new.key}" belongs to run {taken.id} of flow {taken.first_flow}, '
+                    f"so it cannot start {flow.name}."
+                )
+            return taken
+        self.breakers.refuse_if_tripped(flow.name)
+        run = self._create(flow, new)
+        run.priority, run.tags = new.priority or 0, list(new.tags)
+        run.not_before = self._clock.now + units.micros(new.delay) if new.delay else None
+        if new.key is not None:
+            self._by_key[new.key] = run
+        self._schedule(run)
+        return run
+
+    def _create(self, flow: Flow[..., Any], new: effects.NewRun) -> StoredRun:
+        flow.check()
+        run = self.runs[new.id] = StoredRun(new.id, flow.name, flow, new, len(self._events))
+        return run
+
+    def _start_child(self, parent: StoredRun, flow: Flow[..., Any], effect: effects.StartChild) -> None:
+        run = self._create(flow, effect.run)
+        run.parent, run.detached, run.lineage = parent, effect.detached, parent.lineage | {parent.flow.name}
+        run.priority, run.replay_depth = parent.priority, parent.replay_depth
+        parent.children.append(run)
+        self._begin_relative(run, chain=None)
+
+    def _begin_relative(self, run: StoredRun, chain: str | None) -> None:
+        """While its flow's breaker has tripped, a child or a continuation is paused, not refused."""
+        if run.flow.name in run.lineage:
+            self.breakers.count_start(run.flow.spec, chain)
+        if run.pause_requested:
+            self._pause(run)
+        elif reason := self.breakers.safety_pause(run.flow.name):
+            self._pause(run, "safety", reason)
+        else:
+            self.make_ready(run)
+
+    def _schedule(self, run: StoredRun) -> None:
+        if run.not_before is None:
+            self.make_ready(run)
+        else:
+            run.alarm = self._clock.call_at(run.not_before, lambda: self.make_ready(run))
+
+    def make_ready(self, run: StoredRun) -> None:
+        self._stop_waiting(run)
+        run.not_before = None
+        self.ready.add(run)
+
+    def _stop_waiting(self, run: StoredRun) -> None:
+        self.ready.remove(run)
+        run.topics, run.held_back_by = [], None
+        if run.alarm:
+            run.alarm.cancel()
+
+    def apply(self, run: StoredRun, effect: effects.Effect, flows: Flows) -> None:
+        match effect:
+            case effects.AddTag():
+                run.tags += [effect.tag] * (effect.tag not in run.tags)
+            case effects.Spend():
+                run.spent += effect.amount
+                self.breakers.count_spend(run.flow.spec, effect.amount)
+            case effects.Consume():
+                for message in effect.messages:
+                    run.inbox.pop(message, None)
+            case effects.SaveState():
+                run.state = effect.state
+            case effects.OpenWait() if _connection_of(effect) in self.connections:
+                self.post(run, effect.topic, b"")
+            case effects.OpenWait() if (name := _connection_of(effect)) and _needs_no_person(effect):
+                self.connect(name, f"simulated-token-of-{name}")
+                self.post(run, effect.topic, b"")
+            case effects.OpenWait():
+                run.waits[effect.key] = effect, self._clock.now
+            case effects.CloseWait():
+                run.waits.pop(effect.key, None)
+            case effects.StartChild():
+                self._start_child(run, flows[effect.run.flow, effect.run.version], effect)
+            case effects.CancelChild():
+                self.cancel(self.runs[effect.id], "Cancelled by its parent")
+            case effects.DropReceipt():
+                self.receipts.pop(effect.key, None)
+            case _:
+                assert_never(effect)
+
+    def end_claim(self, run: StoredRun, ending: claims.Ending, flows: Flows) -> None:
+        self.ready.free_permit(run)
+        match ending:
+            case claims.Completed():
+                self._end(run, Status.COMPLETED, ending.output)
+            case claims.Failed():
+                self._end(run, Status.FAILED, ending.error)
+            case claims.Continued():
+                self._continue(run, flows[ending.run.flow, ending.run.version], ending.run)
+            case claims.Halted(by="safety"):
+                self.breakers.trip(run.flow.name, ending.reason)
+                cure = f"Let it go on with: perdure clear {run.flow.name}"
+                self._pause(run, ending.by, f"Paused (safety): {ending.reason}. {cure}")
+            case claims.Halted():
+                self._pause(run, ending.by, ending.reason)
+            case claims.Diverged():
+                self._pause(run, "operator" if run.pause_requested else "diverged", ending.reason)
+            case claims.Parked() | claims.Released() if run.pause_requested:
+                self._pause(run)
+            case claims.Parked():
+                run.status, run.reason, run.topics = Status.WAITING, ending.reason, ending.topics
+                if ending.topics and ending.mail != run.mail:
+                    self.make_ready(run)
+                elif ending.until is not None:
+                    run.alarm = self._clock.call_at(ending.until, lambda: self.make_ready(run))
+            case claims.Released():
+                self.make_ready(run)
+            case _:
+                assert_never(ending)
+
+    def pause(self, run: StoredRun, *, is_held: bool) -> None:
+        """One that is executing is only asked to pause."""
+        if is_held:
+            run.pause_requested = True
+        else:
+            self._pause(run)
+
+    def _pause(self, run: StoredRun, by: str = "operator", reason: str = "Paused by user") -> None:
+        self._stop_waiting(run)
+        run.status, run.reason, run.paused_by, run.pause_requested = Status.PAUSED, reason, by, False
+
+    def unpause(self, run: StoredRun) -> None:
+        run.step_budgets += run.paused_by == "safety" and run.epoch > 0
+        run.status, run.reason, run.paused_by = Status.RUNNING if run.epoch else Status.PENDING, None, None
+        self._schedule(run)
+
+    def clear(self, flow: str) -> int:
+        self.breakers.reset(flow)
+        held = [run for run in self.runs.values() if run.flow.name == flow and run.paused_by == "safety"]
+        for run in held:
+            self.unpause(run)
+        return len(held)
+
+    def cancel(self, run: StoredRun, reason: str) -> None:
+        if not run.status.finished:
+            self.ready.free_permit(run)
+            self._end(run, Status.CANCELLED, failures.encode_error(ErrorInfo("CANCELLED", reason)))
+            run.reason = reason
+            self._tell_owner(run)
+
+    def _end(self, run: StoredRun, status: Status, value: bytes) -> None:
+        run.status, run.reason, run.paused_by, run.pause_requested = status, None, None, False
+        run.outcome = Message(child_topic(run.id), self._clock.now, value, failed=status is not Status.COMPLETED)
+        self._drop_dependents(run)
+        if run.parent:
+            self._deliver(run.parent, run.outcome.topic)
+
+    def _continue(self, run: StoredRun, flow: Flow[..., Any], new: effects.NewRun) -> None:
+        flow.check()
+        self._drop_dependents(run)
+        run.state = run.state if flow.name == run.flow.name else None
+        run.earlier_logs.append(run.log)
+        run.lineage |= {run.flow.name}
+        run.flow, run.part, run.log, run.first_event = flow, new, [], len(self._events)
+        run.status, run.epoch, run.elapsed, run.step_budgets = Status.PENDING, 0, 0, 1
+        self._begin_relative(run, chain=run.id)
+
+    def _drop_dependents(self, run: StoredRun) -> None:
+        self._stop_waiting(run)
+        run.waits.clear()
+        for child in run.children:
+            if child.parent is run and (run.status is Status.CANCELLED or not child.detached):
+                self.cancel(child, "Cancelled by its parent")
+
+    # Mail
+
+    def post(self, run: StoredRun, topic: str, value: bytes) -> None:
+        message = Message(topic, self._clock.now, value, next(self._message_ids))
+        run.inbox[message.id] = message
+        self._deliver(run, topic)
+
+    def emit(self, name: str, value: bytes) -> None:
+        event = Message(event_topic(name), self._clock.now, value, next(self._message_ids))
+        self._events.append(event)
+        for run in self.runs.values():
+            if any(wait.topic == event.topic for wait, _ in run.waits.values()):
+                self._deliver(run, event.topic)
+
+    def connect(self, name: str, token: str) -> None:
+        self.connections[name] = token
+        for run in self.runs.values():
+            for wait in [wait for wait, _ in run.waits.values() if _connection_of(wait) == name]:
+                del run.waits[wait.key]
+                self.post(run, wait.topic, b"")
+
+    def _deliver(self, run: StoredRun, topic: str) -> None:
+        run.mail += 1
+        if topic in run.topics:
+            self.make_ready(run)
+        elif run.status is Status.RUNNING:
+            self._tell_owner(run)
+
+    def read_inbox(self, run: StoredRun, wanted: Wanted) -> InboxPage:
+        room, messages = dict(wanted.inbox), list[Message]()
+        for message in run.inbox.values():
+            if room.get(message.topic) and len(messages) < INBOX_PAGE:
+                room[message.topic] -= 1
+                messages.append(message)
+        messages += [outcome for child in wanted.children if (outcome := self.runs[child].outcome)]
+        for query in wanted.events:
+            for event in self._events[run.first_event :]:
+                if event.topic == event_topic(query.name) and event.id not in query.seen:
+                    payload = jsonable(codec.decode(event.value))
+                    if _contains(payload if isinstance(payload, dict) else {}, query.match):
+                        messages.append(replace(event, key=query.key))
+                        break
+        return InboxPage(run.mail, sorted(messages, key=lambda message: (message.at, message.id)))
+
+    # Large values
+
+    def put_value(self, value: bytes) -> bytes:
+        pointer = Pointer("memory", "value", len(value), digest(value)).encode()
+        self._objects[pointer] = value
+        return pointer
+
+    def get_value(self, data: bytes) -> bytes:
+        return self._objects[data] if is_pointer(data) else data
+
+
+def _connection_of(wait: effects.OpenWait) -> str | None:
+    return wait.schema["connection"] if wait.schema and wait.kind == "connection" else None
+
+
+def _needs_no_person(wait: effects.OpenWait) -> bool:
+    return needs_no_person(ConnectionRequest.of(wait.schema).oauth)
+
+
+def _contains(whole: Any, part: Any) -> bool:
+    """Postgres's `@>`."""
+    if isinstance(part, dict):
+        return isinstance(whole, dict) and all(key in whole and _contains(whole[key], part[key]) for key in part)
+    if isinstance(part, list):
+        return isinstance(whole, list) and all(any(_contains(item, each) for item in whole) for each in part)
+    return bool(whole == part) and isinstance(whole, bool) == isinstance(part, bool)
