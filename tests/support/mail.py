@@ -110,7 +110,7 @@ class LargeMailbox:
 
     def __init__(self, mails, accepts=None):
         self.mails, self.accepts, self.validity = mails, accepts, 1
-        self.fetched, self.searches = set(), 0
+        self.fetched, self.searches = set(), []  # UIDs, and how many each search spanned
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._serve, "127.0.0.1", 0)
@@ -153,8 +153,8 @@ class LargeMailbox:
                 numbers = len(self.mails), self.validity, max(self.mails, default=0) + 1
                 return b"* %d EXISTS\r\n* OK [UIDVALIDITY %d] .\r\n* OK [UIDNEXT %d] .\r\n" % numbers
             case "UID", ["SEARCH", "UID", span, *criteria]:
-                self.searches += 1
                 first, last = map(int, span.split(":"))
+                self.searches.append(last - first + 1)
                 since = datetime.strptime(criteria[1], "%d-%b-%Y").date() if "SINCE" in criteria else date.min
                 found = [
                     uid

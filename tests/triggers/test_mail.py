@@ -116,9 +116,11 @@ async def test_a_mailbox_of_170_000_mails_is_watched_without_reading_them(cluste
             cluster, fresh=inbox | {"imap": fresh.url, "backfill": False}, filled=inbox | {"imap": filled.url}
         )
         await cluster.trigger("fresh", lambda trigger: trigger.last_success_at)
-        assert (fresh.searches, fresh.fetched) == (0, set())
+        assert (fresh.searches, fresh.fetched) == ([], set())
         assert await cluster.outputs("filled", 3) == [f"Old {uid}" for uid in unread]
         assert len(filled.fetched) == 1002  # the unread, and the newest thousand
+        # Were they all unread, an answer would still fit imaplib's longest line.
+        assert max(filled.searches) * len("4294967295 ") < 1_000_000
 
         fresh.add("New")
         assert await cluster.outputs("fresh", 1) == ["New"] and fresh.fetched == {170_001}
