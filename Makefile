@@ -22,7 +22,9 @@ help:
 demo: .venv/.has-perdure
 	$(BIN)/python examples/backup/demo.py $(ARGS)
 
+# Each test's processes would otherwise compile the package anew where Python is told to cache no bytecode.
 test: .venv/.has-dev
+	$(BIN)/python -m compileall -q --invalidation-mode checked-hash worker tests/support
 	$(BIN)/python -m pytest -n 3 $(ARGS)
 
 test-fast: .venv/.has-dev

@@ -223,3 +223,24 @@ def test_a_hook_of_the_wrong_shape_is_refused_at_once():
     ]:
         with pytest.raises(perdure.InvalidInput, match=cure):
             decorator(function)
+
+
+async def test_a_poll_function_has_what_the_lifespans_opened(cluster, effects, write_app):
+    app = write_app("""
+        from perdure.triggers import Poll
+        opened = []
+
+        @perdure.lifespan
+        async def resources():
+            opened.append("the client")
+            yield
+
+        async def fetch(cursor):
+            return ([] if cursor else opened), True
+
+        @flow(trigger=Poll(function=fetch, every=1))
+        async def polled(items: list[str]) -> None:
+            await step(effect)(items[0])
+    """)
+    await cluster.worker(app)
+    await effects.seen("the client")

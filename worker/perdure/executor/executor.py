@@ -64,8 +64,6 @@ def _new_loop() -> asyncio.AbstractEventLoop:
 class Executor:
     def __init__(self, connection: socket.socket, setup: protocol.Setup) -> None:
         self._connection = connection
-        # Sending blocks, so that any thread can do it, also while a step holds up the loop.
-        connection.setblocking(True)
         self.setup = setup
         self._frames = protocol.Frames(_decoder)
         self._sending = threading.RLock()
@@ -106,6 +104,9 @@ class Executor:
             self._memory_mark = 0.8 * limit if limit else _peak_memory() + _GROWTH
             # The reader keeps this task's context variables, and each run starts from a copy of them.
             asyncio.get_running_loop().add_reader(self._connection.fileno(), self._read)
+            # Sending blocks, so that any thread can do it, also while a step holds up the loop. uvloop has just
+            # made the socket non-blocking.
+            self._connection.setblocking(True)
             self.send(protocol.Ready(bool(lifespans)))
             await self._exit.wait()
 

@@ -29,7 +29,7 @@ def importing_app() -> Iterator[None]:
 
 
 def run_thread_job(job: Callable[[], R]) -> R:
-    """For `asyncio.to_thread`, whose threads outlast the step that used them."""
+    """For a poll function, and for `asyncio.to_thread`, whose threads outlast the step that used them."""
     try:
         return job()
     finally:

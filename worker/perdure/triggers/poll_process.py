@@ -11,13 +11,17 @@ import socket
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import redirect_stderr, redirect_stdout
+from contextvars import Context, copy_context
+from functools import partial
 from typing import Any
 
 import msgspec
 
+from perdure.engine.hooks import enter_lifespans
 from perdure.engine.signature import Signature
 from perdure.executor import processes
 from perdure.executor.app import App, load_app
+from perdure.integrations import run_thread_job
 from perdure.model import codec, secrets
 from perdure.model.errors import AppError, PerdureError
 from perdure.model.limits import MAX_LINE, MAX_ROW_VALUE, check_size
@@ -25,6 +29,8 @@ from perdure.model.text import readable
 from perdure.model.triggers import Poll, function_name
 from perdure.triggers.payloads import explain
 from perdure.triggers.poll_pool import Answer, Call, frame
+
+_held: list[asyncio.Future[Any]] = []  # a loop keeps only weak references to its tasks
 
 
 def _find(app: App, call: Call) -> Callable[..., Any]:
@@ -45,7 +51,7 @@ def _result(app: App, call: Call, runner: asyncio.Runner) -> bytes:
         cursor = signature.converter(next(iter(signature.parameters)))(cursor)
     result = function(cursor)
     if inspect.iscoroutine(result):
-        result = runner.run(result)
+        result = runner.run(result, context=copy_context())
     match result:
         case tuple([Iterable() as items, following]) if not isinstance(items, str | bytes | Mapping):
             what = f"The result of {call.function}"
@@ -64,6 +70,24 @@ def _answer(app: App, call: Call, runner: asyncio.Runner) -> Answer:
     return answer
 
 
+async def _hold_lifespans(entered: asyncio.Future[Context]) -> None:
+    async with enter_lifespans():
+        entered.set_result(copy_context())
+        await asyncio.Event().wait()
+
+
+def _start(apps: list[str], runner: asyncio.Runner) -> tuple[App, Context]:
+    """The app, and the context that its lifespans have left. Raises AppError."""
+    app, loop = load_app(apps), runner.get_loop()
+    entered: asyncio.Future[Context] = loop.create_future()
+    holding: asyncio.Future[Any] = loop.create_task(_hold_lifespans(entered))
+    _held.append(holding)
+    loop.run_until_complete(asyncio.wait([entered, holding], return_when=asyncio.FIRST_COMPLETED))
+    if holding.done():
+        raise AppError(f"The app's lifespan failed: {holding.exception()!r}")
+    return app, entered.result()
+
+
 def main() -> None:
     # A supervisor may signal every process of the service. When to stop is the parent's decision.
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -72,16 +96,17 @@ def main() -> None:
     connection.set_inheritable(False)
     del sys.argv[1:]
     processes.die_with_parent(parent)
+    # One loop for all calls, since the app may keep a client that is bound to it.
+    calls, runner = connection.makefile("rb"), asyncio.Runner()
     try:
-        app = load_app(apps)
+        app, context = _start(apps, runner)
     except PerdureError as error:
         connection.sendall(frame(Answer(error=str(error))))
         os._exit(1)
     connection.sendall(frame(Answer()))
-    # One loop for all calls, since the app may keep a client that is bound to it.
-    calls, runner = connection.makefile("rb"), asyncio.Runner()
     while size := int.from_bytes(calls.read(4)):
-        connection.sendall(frame(_answer(app, msgspec.msgpack.decode(calls.read(size), type=Call), runner)))
+        call = msgspec.msgpack.decode(calls.read(size), type=Call)
+        connection.sendall(frame(context.run(run_thread_job, partial(_answer, app, call, runner))))
     os._exit(0)
 
 
