@@ -1,1 +1,1 @@
-"""The daemon: it keeps leases, executors and upkeep going, and never imports user code."""
+"""The daemon: it keeps leases, executors and maintenance going, and never imports user code."""

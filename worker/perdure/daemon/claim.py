@@ -140,7 +140,7 @@ class Claim:
         self._end(self._put_off(f"It has no executor. {problem}"))
 
     def _put_off(self, reason: str) -> claims.Released:
-        """The run is not at fault, and any worker may try it again in a second."""
+        """An ending for a run that is not at fault: any worker may claim it again in a second."""
         return claims.Released("released", reason, self._services.clock.now() + 1_000_000)
 
     def _progress(self) -> protocol.Progress:
@@ -153,7 +153,10 @@ class Claim:
     # What the database says
 
     def heard(self, mail: int, pausing: bool, deadline: float | None) -> None:
-        """The run's row was read; with a deadline, its lease was renewed and all acknowledged writes are in."""
+        """Takes in what was just read from the run's row.
+
+        A deadline means that the lease was renewed, and that all acknowledged writes are committed.
+        """
         if pausing:
             self.stop()
         if mail > self._mail:
@@ -166,7 +169,7 @@ class Claim:
                 self._executor.send(self._progress())
 
     def stop(self) -> None:
-        """Lets go at the next step boundary."""
+        """Releases the run at the next step boundary."""
         if not self._stopping:
             self._stopping = True
             self._tell(protocol.Stop())

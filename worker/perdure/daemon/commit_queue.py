@@ -18,13 +18,13 @@ class CommitQueue(Generic[W]):
         self._quorum = 0  # how many writers end the wait for a fuller batch
 
     def add(self, writer: W, *, urgent: bool) -> None:
-        """What is not urgent rides along with the next batch."""
+        """Queues a writer. One that is not urgent wakes nobody, and goes with the next batch."""
         self._writers[writer] = None
         if urgent and len(self._writers) >= self._quorum:
             self._wake.set()
 
     def put_back(self, writers: Iterable[W]) -> None:
-        """Ahead of those that came since."""
+        """Queues writers again, ahead of those that were added since."""
         self._writers = dict.fromkeys(writers) | self._writers
         self.flush()
 

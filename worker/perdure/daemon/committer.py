@@ -131,7 +131,7 @@ class Committer:
 
     async def _exchange(self, batch: Batch, *, may_claim: bool) -> None:
         slots, look, freed = self._slots, self._look, 0
-        writes, extras = [], []  # of perdure.write and perdure.extra
+        writes, extras = [], []  # rows of the SQL types perdure.write and perdure.extra
         for claim, write in batch:
             run, append = claim.run, write.append
             journalled = write.data if append.entries and write.log is None else None
@@ -175,7 +175,7 @@ class Committer:
             else:
                 more = claim.buffer.acknowledge(write)
                 if not write.ending:
-                    # It may have been an earlier sending that committed, and so renewed the lease.
+                    # The lease counts from the first sending of the write, since that may be the one that committed.
                     claim.heard(verdict, claim.run.run_id in pausing, sure_until(write.first_sent, self._lease))
                     if more:
                         self._queue.add(claim, urgent=True)

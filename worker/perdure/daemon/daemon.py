@@ -60,7 +60,7 @@ class Daemon:
         self._cleanup = AsyncExitStack()
 
     async def close(self) -> None:
-        """Also after a start that failed or was cancelled."""
+        """Closes what was opened. Call it also after a start that failed or was cancelled."""
         await self._cleanup.aclose()
 
     async def start(self) -> None:
@@ -159,7 +159,7 @@ class Daemon:
             await until
         finally:
             for task in sidecar:
-                task.cancel()  # it has its grace while the runs have theirs
+                task.cancel()  # now, so that the sidecar's grace period overlaps that of the runs
             await self._release_all()
             for task in tasks:
                 task.cancel()

@@ -18,7 +18,7 @@ class Listener(Protocol):
     def receive(self, executor: Executor, message: protocol.FromExecutor) -> None: ...
 
     def died(self, executor: Executor, code: int | None) -> None:
-        """After its last message. With no code, it was not the executor's doing."""
+        """Called after the executor's last message. `code` is None if its death was not its own doing."""
 
 
 class Executor(asyncio.Protocol):
@@ -59,7 +59,7 @@ class Executor(asyncio.Protocol):
             processes.kill_group(self.pid)
 
     def kill_after(self, seconds: float | None) -> None:
-        """Replaces the last such deadline."""
+        """Kills the process after this long, in place of any earlier deadline. None clears the deadline."""
         if self._deadline:
             self._deadline.cancel()
         self._deadline = None if seconds is None else asyncio.get_running_loop().call_later(seconds, self._time_out)
@@ -106,7 +106,7 @@ class Executor(asyncio.Protocol):
         self._silent = True
         if self._exited:
             self._listener.died(self, self._code)
-        elif not self._deadline:  # with one it may be on its way out, and is not hurried
+        elif not self._deadline:  # with a deadline it may be exiting by itself, and gets that time
             self.kill()
 
 

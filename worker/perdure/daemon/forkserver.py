@@ -52,7 +52,7 @@ class ForkServer:
             )
 
     async def import_app(self) -> protocol.Loaded:
-        """Raises AppError, as does `prepare`."""
+        """Has the server import the app. Raises AppError, as does `prepare`."""
         loaded: protocol.Loaded = await self._load(None)
         return loaded
 
@@ -61,7 +61,7 @@ class ForkServer:
         return prepared
 
     async def _load(self, plan: protocol.Plan | None) -> Any:
-        with suppress(ConnectionError):  # its end of file tells more
+        with suppress(ConnectionError):  # if the server has died, reading its socket reports that better
             await self._loop.sock_sendall(self._control, protocol.frame(protocol.Load(self._setup, plan)))
         self._loop.add_reader(self._control.fileno(), self._read)
         return await self._answer

@@ -49,7 +49,7 @@ class Heartbeat:
         self.problem: str | None = None
 
     def look(self) -> None:
-        """Some held run, perhaps one of ours, has news."""
+        """Called when some held run, perhaps one of ours, has a message or was paused or cancelled."""
         if self._slots.claims:
             self._wake.set()
 
@@ -109,7 +109,7 @@ class Heartbeat:
         for claim, (renewed, status, mail, pausing) in zip(held, leases, strict=True):
             if renewed is not False:
                 claim.heard(mail, pausing, deadline if renewed else None)
-            # A claim that is ending may have let go itself. Its commit will tell.
+            # A claim that is ending may have released the lease itself. Its commit will tell.
             elif not claim.ending:
                 claim.lose(cancelled=status == "cancelled")
                 self._on_freed()

@@ -37,11 +37,11 @@ class Tenant(Protocol):
     def receive(self, message: protocol.ForClaim) -> None: ...
 
     def executor_died(self, code: int | None) -> None:
-        """After its last message. With no code, it was not the executor's doing."""
+        """Called after the executor's last message. `code` is None if its death was not its own doing."""
 
 
 class Pool:
-    """If its fork server dies the pool is `broken`, and the daemon makes another."""
+    """Lends executors to claims. If its fork server dies the pool is `broken`, and the daemon makes another."""
 
     def __init__(self, settings: Settings, metrics: AppMetrics, on_broken: Callable[[], None]) -> None:
         self._settings = settings
@@ -60,7 +60,8 @@ class Pool:
 
         self._waiting: dict[Tenant, tuple[str, int]] = {}  # with its workspace, and the stamp of its secrets
         self._starting: set[Executor] = set()
-        self._idle: dict[Executor, float] = {}  # since when. The last is the first reused, so that the others age
+        # Since when each is idle. The newest is reused first, so that the others can be retired.
+        self._idle: dict[Executor, float] = {}
         self._lent: dict[Executor, Tenant] = {}
         self._leaving: set[Executor] = set()
 
@@ -101,7 +102,7 @@ class Pool:
             return False
         log.info("each executor imports the app", why="--preload never" if never else why, shared=prepared.shared)
         self._keeps_spare = True
-        if not plan.ports:  # else it goes on serving them
+        if not plan.ports:  # an import that listens on ports is kept, to go on serving them
             await first.close()
         return True
 
@@ -133,7 +134,7 @@ class Pool:
         self._waiting.pop(tenant, None)
 
     def take_back(self, executor: Executor, *, clean: bool, worn: str | None = None) -> None:
-        """Unless it is `clean`, the run's code may still be running in it."""
+        """Takes an executor back. Unless it is `clean`, the run's code may still be running in it."""
         del self._lent[executor]
         if not clean:
             executor.kill()
@@ -200,7 +201,7 @@ class Pool:
         executor.kill_after(max(_EXIT_LIMIT, self._settings.grace))
 
     def tidy(self) -> None:
-        """Lets executors go that have long been idle, but for one, and tries again to have that one."""
+        """Retires all but one of the executors that have long been idle, and tries again to have one ready."""
         for executor, since in list(self._idle.items())[:-1]:
             if since < uptime() - _IDLE_LIFE:
                 self._retire(executor)
@@ -216,7 +217,7 @@ class Pool:
         self._turn_all_away()
         for executor in list(self._idle):
             self._retire(executor)
-        while self._leaving:  # each has a deadline
+        while self._leaving:  # this ends, since each is killed at its deadline
             await asyncio.sleep(0.005)
         for server in self._servers:
             await server.close()

@@ -24,7 +24,7 @@ from perdure.store.secrets import load_secrets
 
 T = TypeVar("T")
 
-_WORKSPACES = 256  # whose secrets are kept
+_WORKSPACES = 256  # how many workspaces' secrets are cached
 
 
 class Graph(NamedTuple):
@@ -44,17 +44,20 @@ class StorageThread:
         self._thread.start()
 
     async def do(self, work: Coroutine[Any, Any, T]) -> T:
-        """Runs a coroutine of `logs`, or of this class, over there."""
+        """Runs a coroutine of `logs`, or of this class, on the storage thread."""
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._loop))
 
     async def load(self, run: Assignment) -> StoredLog:
-        """The log, and the payloads that the claim left out. It comes after the claim, to see all that came before."""
+        """Loads the log, and the payloads that the claim left out.
+
+        It is read after the claim, so that it has all that earlier claims committed.
+        """
         if run.input is None:
             run.input, run.state, run.tags = await self.database.row("run_payloads", run.run_id)
         return await self.logs.load(run.run_id) if run.entries else StoredLog(0, b"", 0)
 
     def known_secrets(self, run: Assignment) -> Stored | None:
-        """Its workspace's, if they have not changed since they were loaded. Any thread may call this."""
+        """The cached secrets of the run's workspace, unless they have changed since. Any thread may call this."""
         stored = self._secrets.get(run.workspace)
         return stored if stored and stored.stamp == run.secrets_stamp else None
 
@@ -65,7 +68,7 @@ class StorageThread:
         return stored
 
     async def graph(self, flow_id: int) -> Graph | None:
-        """None for a flow in code."""
+        """A graph flow's document and timeout, or None for a flow in code."""
         row = await self.database.row("flow_by_id", flow_id)
         return Graph(row["document"], row["timeout"]) if row and row["document"] else None
 

@@ -24,7 +24,10 @@ class Systemd:
         self._tell("STOPPING=1")
 
     def _reassure(self) -> None:
-        """From the loop that heartbeats, and whatever the database does: a restart mends only a stuck loop."""
+        """Pings systemd's watchdog from the loop that heartbeats.
+
+        It does so even while the database is down, since a restart fixes only a stuck loop.
+        """
         self._tell("WATCHDOG=1")
         asyncio.get_running_loop().call_later(self._patience / 3, self._reassure)
 

@@ -22,10 +22,10 @@ _compressor = logfile.compressor()
 
 
 class Write(msgspec.Struct, gc=False):
-    """It is sent again unchanged until there is a verdict, so that the database can tell a repeat."""
+    """One write. It is sent again unchanged until the database answers, so that a repeat can be recognised."""
 
     number: int
-    append: Append  # all that it holds, as one
+    append: Append  # all of its appends, merged into one
     data: bytes
     weight: int
     first_sent: float
@@ -53,7 +53,7 @@ class WriteBuffer:
         self._whole = bytearray(log.data) if not log.checkpointed and len(log.data) <= _SMALL_LOG else None
 
     def forget_log(self) -> None:
-        """The database's pieces are no longer, or not yet, known here."""
+        """Drops the copy of the whole log, since the database has pieces that it does not match."""
         self._whole = None
 
     def add(self, append: Append) -> None:

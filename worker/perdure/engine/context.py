@@ -31,7 +31,10 @@ class _Clock(Operation):
 
 
 async def now() -> datetime:
-    """The database's time, in UTC. In flow code it is logged, so every replay gets the same."""
+    """Returns the database's time, in UTC. Use it in flow code in place of `datetime.now()`.
+
+    There it is logged, so the flow gets the same time when it is replayed after a crash or a wait.
+    """
     place = current.get()
     if isinstance(place, Scope):
         return await _Clock(place, "now").perform()  # type: ignore[no-any-return]
@@ -44,24 +47,27 @@ def _any_scope() -> Scope | None:
 
 
 def uuid() -> UUID:
-    """A new UUID, the same on every replay."""
+    """Returns a new UUID, which is the same when the flow is replayed after a crash or a wait."""
     scope = _any_scope()
     return UUID(scope.execution.derive(scope.key(":uuid"))) if scope else uuid4()
 
 
 def random() -> float:
-    """A number from 0 up to 1, the same on every replay."""
+    """Returns a number from 0 up to 1, which is the same when the flow is replayed after a crash or a wait."""
     scope = _any_scope()
     return scope.execution.chance(scope.key(":random")) if scope else _random.random()
 
 
 def secret(name: str) -> Secret:
-    """The workspace's stored secret of this name, or else the worker's variable. From here on it is censored."""
+    """Returns the workspace's stored secret of this name, or else the worker's environment variable.
+
+    Call `.reveal()` on it for the text. From here on, its value is censored in what the run logs.
+    """
     return Secret(check_name(name, "A secret's name"))
 
 
 def tag(*tags: str) -> None:
-    """Adds tags to the run."""
+    """Adds tags to the run, by which `Client.runs(tag=...)` can find it."""
     place = current.get()
     for text in tags:
         name = censor(check_name(text, "A tag"))
@@ -70,7 +76,10 @@ def tag(*tags: str) -> None:
 
 
 def spend(amount: float | Decimal) -> None:
-    """Counts toward the flow's spend cap: once in flow code, and in a step for each attempt."""
+    """Adds an amount to what counts toward the flow's `spend_cap`.
+
+    In flow code it is counted once. In a step it is counted for each attempt.
+    """
     if not isinstance(amount, int | float | Decimal) or not 0 <= float(amount) < math.inf:
         raise InvalidInput(f"spend needs a number that is not negative, got {amount!r}.")
     place = current.get()
@@ -81,7 +90,11 @@ def spend(amount: float | Decimal) -> None:
 
 
 async def patched(name: str) -> bool:
-    """True, unless this run passed here before the change was deployed: a safe edit within one version."""
+    """Guards a change to a flow's code, so that runs in progress need no new version.
+
+    It is false for a run that passed this line before the change was deployed, and true for all others. Keep both
+    branches until the old runs have ended.
+    """
     scope = flow_scope("perdure.patched")
     execution, key = scope.execution, qualified(":patched", check_name(name, "A patch's name"))
     if key not in execution.replay.patches and execution.replay.decide_patch(key):

@@ -41,7 +41,10 @@ _MAX_AHEAD = 1024
 
 
 class Execution:
-    """Every method is called on the real event loop, `outer`, but `record`, which any thread may call."""
+    """Executes a flow for one claim.
+
+    Call every method on the real event loop, `outer`, except `record`, which any thread may call.
+    """
 
     def __init__(
         self,
@@ -52,7 +55,7 @@ class Execution:
         *,
         before_outcome: Callable[[str], None] | None = None,
     ) -> None:
-        # From 30 attributes on, Python finds each of them more slowly.
+        # Keep these below 30: from 30 attributes on, Python looks each of them up more slowly.
         self.flow = flow
         self.run = run
         self.host = host
@@ -64,17 +67,18 @@ class Execution:
         self.main = MainTask(self)
         self._tags = set(run.tags)
         self.callees: dict[tuple[str, int], Flow[..., Any]] = {}  # the flows of the runs that it starts
-        self._lookups = 0  # of a child's flow by its name, or of a connection
+        self._lookups = 0  # background lookups under way, of a child's flow by its name or of a connection
 
         self.delivered = 0  # how many outcomes the flow has been given
-        self.before_outcome = before_outcome  # given each key, in the task that awaits it
+        self.before_outcome = before_outcome  # called with each outcome's key, in the task that awaits it
         self.live = False
-        self.closed = False  # the claim has ended, and every primitive is inert
+        self.closed = False  # the claim has ended, so steps and waits do nothing
         self.stopping: claims.Ending | None = None  # how it ends at the next step boundary
 
         self._open: dict[str, Operation] = {}  # asked for and not yet delivered
-        self._changed: deque[Operation] = deque()  # to begin, or to abort
-        self._settled: deque[tuple[int, Operation, Entry]] = deque()  # with the sequence number that each waits for
+        self._changed: deque[Operation] = deque()  # operations that are yet to be begun or aborted
+        # Outcomes not yet delivered, each with the sequence number of its write.
+        self._settled: deque[tuple[int, Operation, Entry]] = deque()
         self._committed = 0
         self._barrier = 0  # the last write that the flow has acted on
         self._fetched: bytes | None = None
@@ -103,12 +107,12 @@ class Execution:
         self.advance()
 
     def wake(self) -> None:
-        """Something was delivered to the run."""
+        """Called when the run's inbox may hold a new message."""
         self.waits.mark_stale()
         self.advance()
 
     def stop(self, ending: claims.Ending | None) -> None:
-        """Start no further step, and end once those in flight have. None takes that back."""
+        """Starts no further step, and ends the claim once the running ones have ended. None withdraws the request."""
         self.stopping = ending
         self.advance_soon()
 
@@ -138,7 +142,7 @@ class Execution:
         self._barrier = self.host.write(entry, effects)
 
     def settle(self, operation: Operation, entry: Entry, effects: Sequence[Effect] = ()) -> None:
-        """Logs an operation's outcome, which the flow gets in its turn."""
+        """Logs an operation's outcome. The flow gets it after those that were logged earlier."""
         operation.mark_settled()
         self._settled.append((self.host.write(entry, effects, urgent=operation.waits_for_commit), operation, entry))
 
@@ -163,7 +167,7 @@ class Execution:
         self.callees[flow.name, flow.version] = flow
 
     def caught_up(self) -> bool:
-        """Whether all that the flow has acted on is committed. If not, asks for that."""
+        """Whether every write that the flow has acted on is committed. If not, it asks the host to commit."""
         if self._committed >= self._barrier:
             return True
         self.host.commit()
@@ -363,7 +367,7 @@ class Execution:
     def _patience(self) -> int:
         if self.closed:
             return spinning.WHILE_CLOSING
-        # If the log goes on, the code came to an end here before, however long it took.
+        # If the log has more entries, this code went idle in an earlier claim, so it is slow and not spinning.
         may_be_polling = not self.replay.remaining and (self._open or self.main.returned)
         return spinning.WHILE_AWAITED if may_be_polling else spinning.OTHERWISE
 

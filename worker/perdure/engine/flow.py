@@ -40,9 +40,9 @@ def _is_method(function: Callable[..., Any]) -> bool:
 
 
 class Flow(Generic[P, R]):
-    """A version of a flow. Calling it runs nothing: it gives a FlowCall."""
+    """One version of a flow, as `@flow` returns it. Calling it runs nothing, and gives a FlowCall."""
 
-    in_code = True  # and so served by the worker that imports it
+    in_code = True  # defined in Python and not in a document, so the worker that imports it serves it
 
     def __init__(
         self,
@@ -203,7 +203,10 @@ class _Handler:
 
 
 class FlowCall(Coroutine[Any, Any, R]):
-    """A flow and its arguments. It is a coroutine, so that asyncio's task functions take it."""
+    """A flow with its arguments: pass it to `Client.start`, or await it in another flow to run it as a child.
+
+    It is a coroutine, so that asyncio's task functions accept it.
+    """
 
     def __init__(self, flow: Flow[..., R], arguments: dict[str, Any]) -> None:
         self.flow = flow

@@ -69,7 +69,10 @@ def skip(name: str) -> None:
 
 
 def override(key: str | None = None) -> dict[str, Any]:
-    """What the replay that made this run said to change in the group, by default the one that this code is in."""
+    """The changes, such as another prompt, that `Run.replay` asked for in a group when it made this run.
+
+    With no key, it is the group that the calling code is in.
+    """
     changes = _changes(flow_scope("A replay's changes"), key or _innermost.get())
     return {name: value for name, value in changes.items() if name != "salt"}
 

@@ -74,7 +74,10 @@ def _name(function: object) -> str:
 
 @asynccontextmanager
 async def enter_lifespans() -> AsyncIterator[None]:
-    """One task must hold this from start to end, since anyio's scopes and context variables belong to a task."""
+    """Enters the app's lifespans.
+
+    One task must enter and leave it, since anyio's scopes and context variables belong to a task.
+    """
     async with AsyncExitStack() as stack:
         for make in lifespans:
             await _enter(stack, make())

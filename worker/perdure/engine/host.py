@@ -43,16 +43,16 @@ class Host(Protocol):
         """Commits what is queued without delay."""
 
     def went_live(self, replayed: int) -> None:
-        """The whole log is consumed, which skipped this many steps."""
+        """Called when replay has reached the end of the log, with the number of steps that the log answered."""
 
     def may_start(self) -> bool:
         """False while the lease may have expired. The host calls `Execution.advance` once it is renewed."""
 
     def set_idle(self, idle: bool) -> None:
-        """The flow only waits, so its timeout does not run."""
+        """Tells whether the flow is only waiting. Its timeout does not run meanwhile."""
 
     def watch(self, entry: Entry, seconds: float) -> None:
-        """Unless `unwatch` comes in time: end this process and its children, then log `entry`."""
+        """Unless `unwatch` is called within `seconds`, kills this process and its children, and logs `entry`."""
 
     def unwatch(self, key: str) -> None: ...
 

@@ -30,8 +30,8 @@ CloseGenerator = Callable[[AsyncGenerator[Any, Any]], None]
 
 # A turn runs the callbacks that are ready. Ordinary flow code goes idle in a few, and pays for no counting.
 _FREE_TURNS = 32
-_RECANCELS = 32  # by one of anyio's scopes, between two results
-_CHECKS_PER_CALLBACK = 8  # of `task.done()`, which take about as long
+_RECANCELS = 32  # how often an anyio scope may cancel its tasks again between two results
+_CHECKS_PER_CALLBACK = 8  # so many calls of `task.done()` take about as long as one callback
 
 
 class _Task(asyncio.Task[Any]):
@@ -99,7 +99,8 @@ class FlowLoop(asyncio.AbstractEventLoop):
         self._spin: Spin | None = None
         self._timers: dict[int, Callable[[], None]] = {}
         self.tasks: dict[asyncio.Task[Any], None] = {}  # unfinished, in the order they were made
-        # The clock runs from the start of the first outcome, so that it begins without a jump, to the latest end.
+        # The loop's clock reads the time from the first outcome's start to the latest outcome's end, so it begins
+        # without a jump.
         self._origin: Micros | None = None
         self._latest: Micros = 0
 
@@ -158,7 +159,7 @@ class FlowLoop(asyncio.AbstractEventLoop):
             self.ready.append(callback)
 
     def count_check(self) -> None:
-        """Counts a look at an unfinished task. Past the patience, raises Spin in the code that looks."""
+        """Counts a `done()` call on an unfinished task. After too many, it raises Spin in the code that polls."""
         self._checks += 1
         if not self._checks % 4096 and self._checks > _CHECKS_PER_CALLBACK * self._patience():
             self._spin = self._spin or Spin(line_of_frame(sys._getframe()))
@@ -220,13 +221,13 @@ class FlowLoop(asyncio.AbstractEventLoop):
         return 0.0 if self._origin is None else (self._latest - self._origin) / 1e6
 
     def advance_clock(self, began: Micros, ended: Micros) -> None:
-        """The flow is given an outcome with these times."""
+        """Moves the loop's clock on, as the flow is given an outcome with these times."""
         if self._origin is None:
             self._origin = began
         if ended > self._latest:
             self._latest = ended
 
-    get_debug = bool  # False, without a call into Python for every future
+    get_debug = bool  # bool() is False, and spares a call of a Python function for every future
 
     def get_task_factory(self) -> None:
         return None

@@ -24,11 +24,14 @@ if TYPE_CHECKING:
 
 # A flow is closed by cancelling it, once more for each `finally` or `except` that awaits.
 _CLOSING_ROUNDS = 50
-_LONGEST_CHAIN = 50  # of exceptions, which may form a cycle
+_LONGEST_CHAIN = 50  # the most linked exceptions to follow, since they may form a cycle
 
 
 def _never_collect(thing: object) -> None:
-    """Collecting a coroutine resumes it, even at exit, and outside its flow, where a step is just a function."""
+    """Keeps a flow's coroutine from ever being garbage collected, even at exit.
+
+    Collecting it would resume it outside its flow, where a step is a plain function call that nothing logs.
+    """
     import ctypes
 
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
@@ -88,7 +91,7 @@ class MainTask:
         return self._winding_down and not self._loop.tasks
 
     def close(self) -> bool:
-        """Returns False if the flow resists."""
+        """Cancels the flow's code. Returns False if some of it keeps running."""
         for _ in range(_CLOSING_ROUNDS):
             if not self._loop.tasks:
                 return True
@@ -149,7 +152,7 @@ class MainTask:
         self._execution.end(claims.Failed(failures.encode_error(self.explain(error))))
 
     def explain(self, error: BaseException) -> ErrorInfo:
-        """The run's error. If a step's failure led to it, it names that step: a replay can start there."""
+        """The run's error. If a step's failure led to it, it names that step: `Run.replay` can start there."""
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
         if id(error) in self._failures and not isinstance(error, RunFailed | RunCancelled):

@@ -22,7 +22,7 @@ UNDECODED: Any = object()
 
 class Operation:
     kind = Kind.WAIT
-    compares_input = True  # if false its input is only for readers
+    compares_input = True  # whether replay checks the input against the log; if not, it is logged only for display
 
     def __init__(self, scope: Scope, name: str) -> None:
         self.execution = execution = scope.execution
@@ -39,8 +39,8 @@ class Operation:
 
         self.noted: Entry | None = None  # its last entry that was not final
         self.cancelling = False
-        self.settled = False  # its final entry is written
-        self.delivered = False  # and the flow has it
+        self.settled = False  # its final entry has been written
+        self.delivered = False  # the flow has been given its outcome
         self.result: Any = UNDECODED
         self.error: BaseException | None = None
         self._waiters: tuple[asyncio.Future[None], ...] = ()
@@ -82,7 +82,7 @@ class Operation:
         self.settled = True
 
     def begin(self) -> None:
-        """Sets about it: the log has no outcome for it. `noted` tells how far an earlier claim got."""
+        """Starts the operation, for which the log has no outcome. `noted` tells how far an earlier claim got."""
         raise NotImplementedError
 
     def abort(self) -> None:

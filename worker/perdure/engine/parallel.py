@@ -55,7 +55,7 @@ async def each_with_index(
 
     async def read(stream: AsyncIterator[T]) -> Any:
         async with reading:
-            # The steps behind the stream get the same keys whichever worker's turn it is.
+            # The steps behind the stream get the same keys whichever worker task asks for the next item.
             current.set(caller)
             return _END if errors else await anext(stream, _END)
 

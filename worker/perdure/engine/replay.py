@@ -1,4 +1,4 @@
-"""The log as a replay reads it, and the words for a flow that no longer follows it."""
+"""The log as a claim replays it, and the messages for a flow that no longer follows it."""
 
 from __future__ import annotations
 
@@ -37,9 +37,10 @@ class Replay:
     def __init__(self, log: list[Entry]) -> None:
         self.remaining: deque[Entry] = deque()
         self.reusables: dict[str, Entry] = {}
-        self.groups: dict[str, Entry] = {}  # the last of each
+        self.groups: dict[str, Entry] = {}  # the last entry of each group, by its key
         self.overrides: list[tuple[str, dict[str, Any]]] = []
-        self.salts: dict[str, str] = {}  # by the key of a group that an override changed, and so does other work
+        # By the key of a group that an override changed, so that its work counts as new.
+        self.salts: dict[str, str] = {}
         self.patches: dict[str, bool] = {}
         self.replayed = 0  # steps answered from the log
         # What is to be written once the log is consumed: a replay that diverges must leave nothing behind.
@@ -57,7 +58,7 @@ class Replay:
             if entry.ref:
                 self._references[entry.key] = entry.ref
             for name in entry.secrets:
-                secrets.learn(name)  # known from the start, it is censored from the start
+                secrets.learn(name)  # so that the secret is censored from the start of the claim
 
     def _keep_by_key(self, entry: Entry) -> None:
         self._marks.add(entry.key)
@@ -80,7 +81,11 @@ class Replay:
         self.salts[key] = salt
 
     def decide_patch(self, key: str) -> bool:
-        """If the log goes on from here without the patch's mark, code without the change wrote it."""
+        """Decides what `patched` answers.
+
+        If the log goes on from here without the patch's mark, code without the change wrote it, and the answer is
+        False.
+        """
         self.patches[key] = key in self._marks or not self.remaining
         return self.patches[key]
 
@@ -95,7 +100,7 @@ class Replay:
         return self._references.get(key)
 
     def reusable(self, operation: Operation) -> Entry | None:
-        """The outcome that the run which this one replays had for the same key and input."""
+        """In a run that `Run.replay` made: the original run's outcome for the same key and input, if it has one."""
         reusable = self.reusables.pop(operation.key, None)
         if reusable and not operation.noted and reusable.kind is operation.kind and operation.has_input_of(reusable):
             return replace(reusable, seen=operation.seen)

@@ -111,18 +111,25 @@ def capture_log(level: str, message: str, fields: dict[str, Any]) -> bool:
 
 
 class Log:
-    """Lines kept with the run, which replay does not repeat: `log.info("Charged %s", order, cents=900)`."""
+    """Writes lines that are kept with the run: `log.info("Charged %s", order, cents=900)`.
+
+    Use it in flow code or in a step. A flow that is replayed after a crash or a wait does not write its lines again.
+    """
 
     def debug(self, message: object, /, *args: object, **fields: Any) -> None:
+        """Logs `message % args` at debug level. Keywords become the line's fields."""
         self._log("debug", message, args, fields)
 
     def info(self, message: object, /, *args: object, **fields: Any) -> None:
+        """Logs `message % args` at info level. Keywords become the line's fields."""
         self._log("info", message, args, fields)
 
     def warning(self, message: object, /, *args: object, **fields: Any) -> None:
+        """Logs `message % args` at warning level. Keywords become the line's fields."""
         self._log("warning", message, args, fields)
 
     def error(self, message: object, /, *args: object, **fields: Any) -> None:
+        """Logs `message % args` at error level. Keywords become the line's fields."""
         self._log("error", message, args, fields)
 
     def exception(self, message: object, /, *args: object, **fields: Any) -> None:

@@ -59,7 +59,10 @@ class Context(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def context() -> Context:
-    """The run and the step that this code is part of."""
+    """Tells which run, step and attempt the calling code is part of.
+
+    In a step, pass its `idempotency_key` to the service that you call: it is the same in every attempt.
+    """
     place = current.get()
     if place is None:
         raise FlowError("perdure.context() works only in a running flow or step. In tests, use perdure.testing.")

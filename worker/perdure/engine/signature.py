@@ -75,7 +75,7 @@ class Signature:
 
     @cached_property
     def convert_result(self) -> Converter:
-        """A worker asks for this when it loads the app, which is the time to warn."""
+        """The converter for the result. It warns of a type that cannot be stored, since a worker asks at startup."""
         convert = self.converter("return")
         if self._code and (cls := never_storable(self.annotation("return"))):
             message = f"The return annotation of {self.title} names {cls.__name__}, which cannot be stored."
@@ -105,7 +105,11 @@ class Signature:
 
     @cached_property
     def _flow_results(self) -> RoundTrip:
-        """A client of an earlier release knows no labels, so a flow's result has one only where it would change."""
+        """The codec for a flow's result.
+
+        Clients of earlier releases cannot read labels, so the result has one only where it would come back changed
+        without.
+        """
         return self._results(Detail.NO_LABELS)
 
     def _results(self, least: Detail) -> RoundTrip:

@@ -1,4 +1,4 @@
-"""Flow code that polls, and so never lets the engine hand it what it polls for: finding its line."""
+"""Finding the line at which flow code polls in a loop, and so keeps the engine from handing it any result."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _NOT_THE_FLOWS = ("asyncio", "anyio", "perdure", "contextlib", "types")
 
 
 class Spin(BaseException):
-    """No `except Exception` in the loop that spins may swallow it."""
+    """Stops flow code that never goes idle. It is no Exception, so that the spinning loop cannot swallow it."""
 
     def __init__(self, line: str) -> None:
         super().__init__(line)

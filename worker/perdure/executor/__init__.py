@@ -1,1 +1,1 @@
-"""The child processes: the template that imports the app, and the executors forked from it."""
+"""The child processes: the fork server that imports the app, and the executors forked from it."""

@@ -1,4 +1,4 @@
-"""A claim's site for data steps: its share of the machine, and its tables' way to and from the store."""
+"""What data steps get in a claim: a share of the machine, and a way to store and fetch their tables."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class _Borrowed(Database):
 
 @cache
 def _stores(storage: str) -> tuple[_Borrowed, Tables]:
-    """They outlast the claim, since a client of S3 is slow to make."""
+    """The database and the table store. They are kept across claims, since an S3 client is slow to make."""
     database = _Borrowed(os.environ["PERDURE_DATABASE_URL"], "tables", size=1000)
     return database, Tables(Objects(database, storage))
 
@@ -85,7 +85,10 @@ class ClaimEnvironment:
 
     @cached_property
     def folder(self) -> Path:
-        """Under the process's id, by which the fork server removes it if the process dies."""
+        """The claim's scratch folder.
+
+        It lies under the process's id, so the fork server can remove it after a death.
+        """
         scratch = Path(self._allowance.scratch)
         folder = scratch / str(os.getpid()) / f"{self._run.run_id}-{self._run.epoch}"
         try:
@@ -139,7 +142,7 @@ class ClaimEnvironment:
             try:
                 await insist(self._database, self._run, lambda: self._download(file, path))
             except Damaged as error:
-                # No retry can mend it and no flow should catch it, so the run pauses with the step still to do.
+                # No retry can fix it and no flow should catch it, so the run pauses with the step still to do.
                 self._execution.end(claims.storage_trouble(error, self._execution.host.now()))
                 raise
             self._keep(file, path)
@@ -149,7 +152,10 @@ class ClaimEnvironment:
         await self._tables.get(self._run.workspace, self._run.run_id, file, path)
 
     def _keep(self, file: TableFile, path: Path) -> None:
-        """The next step is likely to want it. Those who use a file have links of their own, so any may go."""
+        """Caches a table's file, since the next step is likely to want it.
+
+        Any cached file may be evicted, since those who use one have hard links of their own.
+        """
         os.link(path, self._cached.setdefault(file, self.folder / file.id))
         while len(self._cached) > 1 and sum(kept.size for kept in self._cached) > self.budget.spill:
             self._cached.pop(next(iter(self._cached))).unlink()

@@ -27,7 +27,8 @@ _HARMLESS_THREADS = ("jemalloc_bg_thd",)
 
 
 def fork() -> int:
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of threads, which a Survey judges
+    # Python warns of forking with threads, but a Survey judges that.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         return os.fork()
 
 
@@ -41,7 +42,7 @@ class Survey:
 
     @contextmanager
     def noting_exit_handlers(self) -> Iterator[None]:
-        """The app's own may undo what its import did, and so must not run once for each fork."""
+        """Notes the app's `atexit` handlers. They may undo what its import did, so must not run once for each fork."""
         register = atexit.register
 
         def note(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -64,7 +65,7 @@ class Survey:
         return [hazard for hazard in dict.fromkeys(found) if hazard]
 
     def ports(self) -> list[int]:
-        """Those that it listens on."""
+        """The ports that the process has begun to listen on."""
         found = []
         for descriptor in self._opened():
             with suppress(OSError), _socket_at(descriptor) as opened:
@@ -118,7 +119,7 @@ def _describe(descriptor: int) -> str | None:
 
 
 def _log_files() -> set[int]:
-    """These are only appended to, and flushed after each record."""
+    """The descriptors of log files. Forks can share them, since each record is appended and flushed."""
     loggers = [logging.root, *logging.root.manager.loggerDict.values()]
     handlers = [handler for logger in loggers for handler in getattr(logger, "handlers", ())]
     return {to.stream.fileno() for to in handlers if isinstance(to, logging.FileHandler) and to.stream}

@@ -90,7 +90,7 @@ class ForkServer:
                 inherited.close()
             os.set_inheritable(descriptor, False)
         except OSError:
-            os._exit(1)  # `serve` would take it for the server's
+            os._exit(1)  # if it were raised, `serve` would take the error for the server's own
 
     def _reap(self) -> None:
         with suppress(ChildProcessError):
@@ -136,7 +136,7 @@ def _import_here(setup: protocol.Setup) -> tuple[protocol.Loaded, Callable[[], A
     with survey.noting_exit_handlers(), record.recording():
         app = import_app(targets)
     seconds, manifest = time.monotonic() - began, app.manifest
-    gc.collect()  # what is garbage is no hazard
+    gc.collect()  # so that objects which are already garbage do not count as hazards
     hazards, plan = survey.hazards(), None
     if setup.preload == "never" or (hazards and setup.preload == "auto"):
         plan = protocol.Plan(targets, record.modules(app.sources), sys.path, list(app.flows), survey.ports(), seconds)

@@ -231,7 +231,8 @@ class DaemonHost:
 
     @asynccontextmanager
     async def connection_permit(self) -> AsyncIterator[None]:
-        # A transaction that reads a table must not wait for a second permit: all may be held by its like.
+        # A transaction that reads a table reuses its permit. If it waited for a second one, and such transactions held
+        # all the permits, they would deadlock.
         if _permitted.get():
             yield
             return
@@ -273,7 +274,7 @@ def _add(queued: Append, entry: Entry) -> None:
         if entry.kind is STEP:
             queued.steps += entry.phase >= COMPLETED
             queued.notable |= entry.phase is not COMPLETED
-        # A step counts its own rows. These only pass on a table that a step made.
+        # A step counts its own rows. A group or a child only passes on a table, so its rows are counted here.
         elif entry.kind in (Kind.GROUP, Kind.CHILD) and codec.is_table(entry.value):
             entry.rows = codec.decode(entry.value).rows
     queued.entries.append(encode_entry(entry))

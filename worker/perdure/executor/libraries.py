@@ -44,7 +44,7 @@ def _is_within(name: str, packages: Collection[str]) -> bool:
 
 
 def _count_safe(libraries: Sequence[Library], unsafe: Collection[str]) -> int:
-    """How many of the first of them are safe. The child writes a byte for each."""
+    """How many libraries, counted from the first, are safe. A child imports them and writes a byte for each."""
     reader, writer = os.pipe()
     if (child := fork()) == 0:
         _try(libraries, unsafe, writer)
@@ -86,7 +86,10 @@ def _give_up() -> NoReturn:
 
 
 def _import(name: str, environment: Environment) -> None:
-    """With the variables that the app had set by then, such as OMP_NUM_THREADS. Only the library's own are kept."""
+    """Imports a library with the variables that the app had set by then, such as OMP_NUM_THREADS.
+
+    Afterwards, only the variables that the library set itself are kept.
+    """
     if name in sys.modules:
         return
     before = dict(os.environb)

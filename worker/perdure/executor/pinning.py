@@ -19,7 +19,7 @@ Environment = dict[bytes, bytes]
 
 
 class ImportRecord:
-    """Finds nothing. It notes the order in which imports begin, and the environment that each finds."""
+    """An import finder that only watches: it notes the order of imports, and the environment at each."""
 
     def __init__(self) -> None:
         self._before = set(sys.modules)
@@ -40,7 +40,7 @@ class ImportRecord:
         self._began.setdefault(name, self._environment)
 
     def modules(self, own: Mapping[str, bytes]) -> list[Module]:
-        """Those that were imported. `own` has the sources of the app's."""
+        """The modules that were imported. `own` has the sources of the app's own."""
         found, previous = [], None
         for name in {**self._began, **own}:
             spec = getattr(sys.modules.get(name), "__dict__", {}).get("__spec__")

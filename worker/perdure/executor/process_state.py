@@ -22,7 +22,7 @@ from perdure.executor.pinning import raw_environment
 
 _SIGNALS = (signal.SIGALRM, signal.SIGCHLD, signal.SIGHUP, signal.SIGINT, signal.SIGPIPE, signal.SIGTERM)
 _LIMITS = (resource.RLIMIT_AS, resource.RLIMIT_CPU, resource.RLIMIT_FSIZE, resource.RLIMIT_NOFILE)
-# The public one makes an enum of each answer, which takes ten times as long.
+# `signal.getsignal` makes an enum of each answer, which takes ten times as long.
 _handler_of = sys.modules["_signal"].getsignal
 
 
@@ -40,7 +40,7 @@ class ProcessState:
         self._readers: dict[str, Callable[[], object]] = {
             "the working folder": _working_folder,
             "os.environ": lambda: raw_environment().copy(),
-            "the umask": lambda: os.umask(umask),  # only setting it tells what it was
+            "the umask": lambda: os.umask(umask),  # the only way to read it is to set it
             "sys.path": lambda: sys.path[:],
             "the standard streams": lambda: (sys.stdin, sys.stdout, sys.stderr),
             "the locale": lambda: locale.setlocale(locale.LC_ALL),

@@ -76,7 +76,7 @@ def descendants(pid: int) -> Iterator[int]:
 
 
 def thread_names() -> list[str]:
-    """Of this process's other threads, C libraries' included."""
+    """The names of this process's other threads, including those of C libraries."""
     names = []
     with suppress(OSError):
         for thread in os.listdir("/proc/self/task"):
@@ -92,7 +92,7 @@ def open_descriptors() -> set[int]:
 
 
 def resident_memory(pid: int) -> int:
-    """Bytes, of a process and its descendants."""
+    """The memory, in bytes, of a process and its descendants."""
     pages = 0
     for member in (pid, *descendants(pid)):
         with suppress(OSError, IndexError):

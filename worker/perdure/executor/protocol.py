@@ -50,7 +50,8 @@ class Module(_Message):
     file: str | None  # None unless Python's usual loader read it from source
     folders: list[str] | None  # a package's
     source: bytes | None  # only of the app's own modules
-    environment: dict[bytes, bytes] | None  # as its import found it; None if as the module before found it
+    # The variables when its import began; None if the same as for the module before.
+    environment: dict[bytes, bytes] | None
 
 
 class Plan(_Message):
@@ -113,11 +114,11 @@ class Begin(_Message):
     log: bytes
     progress: Progress
     document: bytes | None = None  # a graph flow's
-    secrets: Stored | None = None  # only with its first claim: later ones have the same
+    secrets: Stored | None = None  # sent only with an executor's first claim, since its later ones have the same
 
 
 class Wake(_Message):
-    """Something was delivered to the run."""
+    """The run's inbox may hold a new message."""
 
 
 class Stop(_Message):
@@ -142,11 +143,11 @@ ToExecutor = Progress | Begin | Wake | Stop | Reply | Exit
 
 
 class Imported(_Message):
-    """It has the app. If not, it sends `NotLoaded`."""
+    """The executor has the app. If it cannot load it, it sends `NotLoaded` instead."""
 
 
 class Ready(_Message):
-    """It has entered the lifespans. If not, it sends `NotLoaded`."""
+    """The executor has entered the lifespans. If one fails, it sends `NotLoaded` instead."""
 
     has_lifespans: bool
 
@@ -160,18 +161,18 @@ class Measured(_Message):
 class Append(_Message):
     """Writes that commit together. The daemon passes the bytes on unread."""
 
-    sequence: int = 0  # of the last
+    sequence: int = 0  # the sequence number of the last write
     entries: list[bytes] = []
     effects: list[bytes] = []  # each in JSON
     urgent: bool = False
-    steps: int = 0  # that ended
+    steps: int = 0  # how many steps ended
     progressed: bool = False
     notable: bool = False  # some entry belongs in the daemon's own log
     starts_runs: bool = False
     in_flight: str | None = None  # the last step marked as started
 
     def extend(self, later: Append) -> None:
-        """`urgent` and `in_flight` are left out: they were acted on when it came."""
+        """Merges a later append into this one, except `urgent` and `in_flight`, which were acted on when it came."""
         self.sequence = max(self.sequence, later.sequence)
         self.entries += later.entries
         self.effects += later.effects
@@ -241,7 +242,7 @@ class GetToken(_Message):
 
 
 class TakePermit(_Message):
-    """For a transaction's connection."""
+    """Asks for a permit to open a transaction's connection."""
 
     request: int
 
@@ -263,14 +264,14 @@ def frame(message: _Message) -> bytes:
 
 
 class Frames:
-    """Messages out of a stream of bytes."""
+    """Cuts a stream of bytes into messages."""
 
     def __init__(self, decoder: msgspec.msgpack.Decoder[Any]) -> None:
         self._decode = decoder.decode
         self._buffer = bytearray()
 
     def read(self, connection: socket.socket) -> list[Any] | None:
-        """Those that have arrived, without waiting. None once the other end is gone."""
+        """The messages that have arrived, without waiting. None once the other end is gone."""
         try:
             data = connection.recv(1 << 16, socket.MSG_DONTWAIT)
         except BlockingIOError:

@@ -12,7 +12,7 @@ _seedings = 0  # of `random`, which keeps no trace of having been seeded
 
 
 def count_seedings() -> None:
-    """Before the app is imported, since it may take the functions from the module."""
+    """Starts watching for seeding. Call it before the app is imported, which may take functions from `random`."""
 
     def counted(function: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(function)
@@ -39,7 +39,7 @@ class Generators:
         self._numpy = numpy.get_state() if (numpy := _seeded_numpy()) else None
 
     def reset(self, *, forked: bool = False) -> None:
-        """After a fork, and after each run. Numbers that were merely drawn need no undoing."""
+        """Restores the generators, after a fork and after each run. Numbers that were merely drawn need no undoing."""
         if self._python:
             random.setstate(self._python)
         elif _seedings != self._seedings:

@@ -1,4 +1,4 @@
-"""Which steps a flow's code names, so that a replay on another version can tell a renamed step beforehand."""
+"""Which steps a flow's code names, so that `Run.replay` on another version can detect a renamed step early."""
 
 from __future__ import annotations
 

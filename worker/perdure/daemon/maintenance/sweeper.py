@@ -50,7 +50,7 @@ class Sweeper:
             await asyncio.sleep(delay)
 
     async def _sweep(self) -> float:
-        """Returns the seconds until the next."""
+        """Sweeps once, and returns the seconds until the next sweep."""
         spared = [claim.run.run_id for claim in self._slots.claims if claim.lapsed]
         row = await self._database.row("sweep", spared, self._max_lapses)
         readied = row["readied"]

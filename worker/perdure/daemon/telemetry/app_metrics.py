@@ -42,7 +42,7 @@ class AppMetrics(Collector):
             self._families |= reported
             for name, family in reported.items():
                 if _mode(family).endswith("mostrecent"):
-                    # What a new process starts with is no news.
+                    # A new process's initial values must not replace ones that another process has set.
                     known = dict(earlier[name].samples) if earlier and name in earlier else {}
                     for series, value in family.samples:
                         if series not in self._kept[name] or (earlier and known.get(series) != value):

@@ -65,7 +65,7 @@ class _Writer:
                 sys.stderr.write("".join(map(self._line, events)))
                 sys.stderr.flush()
             if self._queue.empty():
-                time.sleep(0.02)  # fewer turns at the GIL
+                time.sleep(0.02)  # lets lines gather, so that this thread takes the GIL less often
 
     def _line(self, event: Event) -> str:
         moment = datetime.fromtimestamp(event.pop("timestamp"), UTC).isoformat(timespec="milliseconds")
@@ -111,7 +111,10 @@ def _stamp(_logger: Any, level: str, event: Any) -> Event:
 
 
 def _as_json(event: Event) -> str:
-    """A line for each run would cost a tenth of the daemon's time, if the commonest were not this simple."""
+    """Renders an event, with a fast path for plain values.
+
+    Without that, a line for each run would cost a tenth of the daemon's time.
+    """
     if _SIMPLE.issuperset(map(type, event.values())) and not secrets.current().known.active:
         with suppress(UnicodeEncodeError):
             return msgspec.json.encode(event).decode()
@@ -119,7 +122,7 @@ def _as_json(event: Event) -> str:
 
 
 def _inert(event: Event) -> Event:
-    """A step's text must not drive the terminal."""
+    """Escapes control characters, so that a step's text cannot drive the terminal."""
     return {name: printable(value) if isinstance(value, str) else value for name, value in event.items()}
 
 

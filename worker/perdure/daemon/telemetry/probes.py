@@ -69,7 +69,7 @@ class Probes(socketserver.ThreadingTCPServer):
         return True
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        """A scraper that hangs up is no news."""
+        """A scraper that hangs up is not worth logging."""
 
 
 class _Handler(BaseHTTPRequestHandler):

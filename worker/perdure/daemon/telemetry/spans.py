@@ -41,7 +41,7 @@ class Spans:
         if not trace.sampled:
             return
         for entry in decode_entries(len(write.append.entries), write.data):
-            # Epoch 0 is an outcome that a replay took over from its original.
+            # Epoch 0 marks an outcome that `Run.replay` copied from the original run.
             if entry.kind in _TRACED and entry.epoch and (entry.final or entry.phase is Phase.RETRYING):
                 self._export_entry(trace, entry)
         if isinstance(write.ending, claims.FINAL_ENDINGS):

@@ -66,7 +66,7 @@ class Attempt:
         self.result: Any = UNDECODED
         self._rows: int | None = None  # how many its body says that it moved, if its result is no table
         self.receipts: tuple[str, ...] = ()  # the keys of what it has committed to Perdure's own database
-        self.missing: str | None = None  # a connection that its body asked for in vain
+        self.missing: str | None = None  # the name of a connection that its body asked for and that is missing
         self._watched = self._body_ended = False
         self._transcript: Transcript | None = None
         self._timer: Alarm | None = None
@@ -156,7 +156,7 @@ class Attempt:
             self._unwatch()
         if self._transcript:
             self._transcript.flush()
-        del self.task  # a cycle: memory that is freed at once is used again while it is still in the cache
+        del self.task  # breaks a cycle, so that the memory is freed at once and reused while it is in the CPU's cache
         call.attempt_ended(self, entry)
 
     async def _call_body(self, *connection: Any) -> bytes:
@@ -175,7 +175,7 @@ class Attempt:
             value = await self._call_in_thread(lambda: call_in_hooks(step_hooks, context(), work))
         # The work is done, so nothing may interrupt what keeps its result.
         self._body_ended = True
-        if self._watched:  # as it is whenever it has a timer
+        if self._watched:  # an attempt that has a timer is always watched
             self._end_body()
             self._unwatch()
         try:

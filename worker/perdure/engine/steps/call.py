@@ -54,7 +54,7 @@ class StepCall(Operation):
                 break
 
     def _set_arguments_apart(self) -> None:
-        """A replay skips the step, so nothing that it does to its arguments may reach the flow."""
+        """Keeps what the step does to its arguments from reaching the flow, since a replay skips the step."""
         self.mutable = True
         if not self.execution.replay.has_outcome(self.key):
             self._logged_input = self.logged_input()  # before the flow can change them
@@ -98,8 +98,9 @@ class StepCall(Operation):
         else:
             execution.note(self, entry)
             self.begin()
-        execution.steps.remove(attempt)  # only now: until its entry is written, output may yet be given to it
-        # Otherwise its commit is what moves the run on.
+        # Last, since printed output may be added to the attempt until its entry is written.
+        execution.steps.remove(attempt)
+        # A settled call that waits for its commit needs no advance here, since the commit brings one.
         if not (self.settled and self.waits_for_commit) or execution.steps.queued:
             execution.advance_soon()
 

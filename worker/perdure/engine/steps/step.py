@@ -75,7 +75,7 @@ class Step(Generic[P, R]):
         max_backoff: Duration | None = None,
         timeout: Duration | None = None,
     ) -> Step[P, R]:
-        """The same step, with the options that are given changed."""
+        """Returns the same step with the given options changed: `await charge.options(retries=5)(order)`."""
         changed = copy.copy(self)
         changed._configure(
             name or self.name,
@@ -100,7 +100,7 @@ class Step(Generic[P, R]):
     @overload
     def __get__(self: Step[Concatenate[Any, Q], R], instance: object, owner: type) -> Step[Q, R]: ...
     def __get__(self, instance: object, owner: type) -> Step[..., R]:
-        """As a method. The instance is no part of the step's input, so it may hold clients and the like."""
+        """Binds the step as a method. The instance is no part of the step's input, so it may hold clients."""
         if instance is None:
             return self
         return copy.copy(self)._bind(instance, owner, self._method_signature)
@@ -117,7 +117,7 @@ class Step(Generic[P, R]):
         self.quick = duration < _QUICK
 
     def delay_after(self, attempt: int, chance: float) -> float:
-        """Doubles with each attempt, with up to a quarter more by chance so that runs fall out of step."""
+        """The backoff doubles with each attempt, plus up to a quarter at random so that runs do not retry together."""
         return min(self.backoff * 2.0 ** min(attempt - 1, 64), self.max_backoff) * (1 + chance / 4)
 
     def __repr__(self) -> str:

@@ -45,7 +45,7 @@ class Question(InboxWait):
         return [CloseWait(self.key)]
 
     def reject(self, message: Message, error: Misfit, consume: Sequence[Effect]) -> None:
-        # Answering used the link up; it works again for a better answer.
+        # The rejected answer closed the link, so it is opened again for a better one.
         super().reject(message, error, (*consume, *self.opening_effects()))
 
 
@@ -63,7 +63,7 @@ class Pending(Generic[T]):
         question.execution.ask(question)
 
     def cancel(self) -> None:
-        """Withdraws it, unless it has been answered."""
+        """Withdraws the request and closes its link, unless it has been answered."""
         if not self._question.delivered:
             self._question.execution.cancel(self._question)
 

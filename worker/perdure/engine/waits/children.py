@@ -23,7 +23,7 @@ R = TypeVar("R")
 
 
 class ChildWait(Wait):
-    """For the end of the run that `ref` names."""
+    """A wait for the end of the run that `ref` names."""
 
     kind = Kind.CHILD
 
@@ -113,12 +113,12 @@ class Child(Generic[R]):
         self.id = run_id
 
     async def result(self) -> R:
-        """Waits for it to end. Raises RunFailed or RunCancelled."""
+        """Waits for the child to end, and returns its result. Raises RunFailed or RunCancelled."""
         wait = ChildResult(flow_scope("Child.result"), f"result:{self._flow.name}", self._flow, self.id)
         return await wait.perform()  # type: ignore[no-any-return]
 
     async def cancel(self) -> None:
-        """Cancels it, unless it has ended."""
+        """Cancels the child, unless it has already ended."""
         await Cancellation(flow_scope("Child.cancel"), f"cancel:{self._flow.name}", self.id).perform()
 
 
@@ -133,7 +133,10 @@ def _checked(call: FlowCall[R], what: str) -> FlowCall[R]:
 
 
 async def spawn(call: FlowCall[R]) -> Child[R]:
-    """Starts a child run and goes on without waiting for it."""
+    """Starts a child run without waiting for it: `child = await spawn(ship(order))`.
+
+    Await `child.result()` later if you need its result.
+    """
     run_id = await Spawn(flow_scope("perdure.spawn"), _checked(call, "spawn")).perform()
     return Child(call.flow, run_id)
 

@@ -60,7 +60,11 @@ class Connection(msgspec.Struct, frozen=True):
 
 
 class _Request(Question):
-    """The database answers it as it opens if the connection is there, and makes one of client credentials."""
+    """A wait for a connection.
+
+    If the connection exists, the database answers as soon as the wait opens. If client credentials are all that it
+    needs, the database creates the connection itself.
+    """
 
     compares_input = False  # the key says which connection
 

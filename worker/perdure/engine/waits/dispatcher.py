@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Sleeper(Protocol):
-    """A wait, or a step that backs off."""
+    """Something with a deadline: a wait, or a step that backs off."""
 
     key: str
     until: units.Micros | None
@@ -32,7 +32,7 @@ class Sleeper(Protocol):
 
 
 class Listener(Sleeper, Protocol):
-    """A wait, or a step that lacks a connection."""
+    """Something that a message can end: a wait, or a step that lacks a connection."""
 
     @property
     def topic(self) -> str | None: ...
@@ -43,7 +43,8 @@ class Dispatcher:
     def __init__(self, execution: Execution) -> None:
         self._execution = execution
         self._sleepers: dict[str, Sleeper] = {}
-        self._deadlines: list[tuple[units.Micros, int, Sleeper]] = []  # a heap; gone sleepers leave it lazily
+        # A heap; sleepers that have ended are dropped when they reach the top.
+        self._deadlines: list[tuple[units.Micros, int, Sleeper]] = []
         self._order = itertools.count()
         self._listeners: dict[str, dict[str, Listener]] = {}  # by topic, then by key in the order they came
         self._timer: Alarm | None = None
@@ -64,7 +65,7 @@ class Dispatcher:
         return bool(self._sleepers)
 
     def open(self) -> None:
-        """Replay is over."""
+        """Starts dispatching, once replay has reached the end of the log."""
         if self._execution.flow.state is not None:
             self.state = StateKeeper(self._execution)
             self._stale = True

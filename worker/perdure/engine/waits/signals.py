@@ -85,7 +85,7 @@ class EventWait(Wait):
         self.set_input(dict(match), "An event's match")
         self._match = jsonable(self.input)
         self._kind = name, self.fingerprint  # waits of one kind get each event once
-        if step:  # then its key does not say which event
+        if step:  # the key is then the step's name, so the input must say which event
             self.set_input({"event": name, "match": self.input}, "An event's match")
         # Fixed now, so that waits which are open together get the same event, also with a crash between them.
         self._passed = self.execution.waits.events_taken(self._kind)

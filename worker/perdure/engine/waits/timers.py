@@ -16,7 +16,7 @@ _FOREVER = 100 * 365 * 86400
 
 
 class Timer(Wait):
-    compares_input = False  # the logged deadline stands
+    compares_input = False  # the logged deadline holds, even if the code now gives another duration
 
     def describe(self) -> str:
         return "a timer"
@@ -50,12 +50,12 @@ def start_timer(delay: float, handle: asyncio.TimerHandle) -> Callable[[], None]
 
 
 async def sleep(duration: units.Duration) -> None:
-    """Waits, for a second or a year. Past about a second the run gives up its slot."""
+    """Waits in flow code, for a second or a year. Past about a second the run gives up its slot meanwhile."""
     await timer_for(duration, "sleep").perform()
 
 
 async def sleep_until(moment: datetime) -> None:
-    """Waits until a moment, by the database's clock."""
+    """Waits in flow code until a moment, by the database's clock. A moment that has passed means no wait."""
     await timer_until(moment, "sleep").perform()
 
 
