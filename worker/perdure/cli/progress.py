@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _ROWS = 10
 _EVERY = 0.2
-# A diverged run is offered to a new build within this time, so a pause counts only once it has lasted.
+# A worker with a new build takes up a diverged run within this time, so a pause counts only once it has lasted.
 _SETTLED = 2.0
 _UNSHOWN = ("timestamp", "level", "event", "step", "stream", "run", "flow", "epoch", "pid", "fields")
 

@@ -33,7 +33,7 @@ async def query(
         raise InvalidInput("Give --json or --csv, not both.")
     for_programs, run = as_json or as_csv, await client.find(run_id)
     rows = await run.query(sql, limit=limit or (_IN_A_FILE if for_programs else _ON_SCREEN), timeout=timeout)
-    # A program would take a part for the whole.
+    # A program that reads the output could not tell that it was cut short.
     if rows.truncated and for_programs and limit is None:
         raise TooLarge(f"The answer has more than {_IN_A_FILE:,} rows. Narrow the query, or give --limit.")
     (_print_json if as_json else _print_csv if as_csv else _print_table)(rows)

@@ -30,7 +30,7 @@ def say(text: str) -> None:
 
 
 def write(text: str) -> None:
-    """A program gets it exactly, in UTF-8 whatever the locale."""
+    """Writes to stdout. A program gets the text exactly, in UTF-8 whatever the locale."""
     sys.stdout.buffer.write((printable(text.replace("\r\n", "\n")) if sys.stdout.isatty() else text).encode())
 
 
@@ -53,7 +53,7 @@ def report(as_json: bool, value: Any, sentence: str) -> None:
 def console(*, stderr: bool = False) -> Console:
     from rich.console import Console
 
-    # In a pipe nothing is folded to fit, so that lines can be searched.
+    # In a pipe nothing is wrapped to fit, so that lines can be searched.
     width = None if (sys.stderr if stderr else sys.stdout).isatty() else 10_000
     return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
 

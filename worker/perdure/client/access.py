@@ -19,17 +19,20 @@ if TYPE_CHECKING:
 
 
 class Role(enum.StrEnum):
-    """Each may do all that the one before it may."""
+    """What a token may do. Each role may do all that the one before it may."""
 
     VIEWER = "viewer"
     OPERATOR = "operator"
     ADMIN = "admin"
 
     def covers(self, other: Role) -> bool:
+        """Whether this role may do all that `other` may."""
         return list(Role).index(self) >= list(Role).index(other)
 
 
 class TokenInfo(msgspec.Struct, kw_only=True):
+    """A token's name, role and use. The token itself is not stored."""
+
     name: str
     role: Role
     created_by: str
@@ -38,6 +41,8 @@ class TokenInfo(msgspec.Struct, kw_only=True):
 
 
 class NewToken(TokenInfo, kw_only=True):
+    """A token that was just made. Keep `token`, since it is never shown again."""
+
     token: str  # never shown again
 
 

@@ -133,10 +133,11 @@ class Client(VaultMethods):
         return [Run(self._session, id, getattr(s.flow, "flow", None)) for id, s in zip(ids, given, strict=True)]
 
     def run(self, run_id: str) -> Run[Any]:
+        """Returns a handle on the run with this id. Nothing is read until you use it, so a wrong id fails then."""
         return Run(self._session, str(run_id))
 
     async def find(self, prefix: str) -> Run[Any]:
-        """The one run whose id begins with `prefix`."""
+        """Returns the one run whose id begins with `prefix`. Raises NotFound, or InvalidInput if several do."""
         digits = prefix.strip().lower().replace("-", "")
         if not re.fullmatch("[0-9a-f]{1,32}", digits):
             raise self._session.no_run(prefix)
@@ -159,7 +160,7 @@ class Client(VaultMethods):
         before: str | None = None,
         limit: int = 100,
     ) -> list[RunSummary]:
-        """Newest first. For the next page, pass the last one's id as `before`."""
+        """Lists the runs that match, newest first. For the next page, pass the last one's id as `before`."""
         session = self._session
         rows = await session.fetch(
             "list_runs",
@@ -203,7 +204,7 @@ class Client(VaultMethods):
         return reading.waits(rows)
 
     async def wait_at(self, link: str) -> WaitInfo:
-        """The open wait behind a link."""
+        """Returns the open approval, form or request behind a link. Raises Refused if the link is closed."""
         found = reading.waits(await self._session.fetch("wait_by_topic", answer_topic(check_name(link, "A link"))))
         if not found:
             raise Refused(LINK_CLOSED)
@@ -225,7 +226,7 @@ class Client(VaultMethods):
         limit: int = 100,
         reason: str | None = None,
     ) -> Cancellations:
-        """Cancels these runs, or else up to `limit` unfinished ones that match."""
+        """Cancels the runs in `ids`, or else up to `limit` unfinished ones that match the filters."""
         filters = _filters(ids, flow=flow, status=status, tag=tag, since=since, until=until)
         if ids is None:
             unfinished = [name for name in Status if not name.finished]
@@ -254,10 +255,11 @@ class Client(VaultMethods):
         version: int | None = None,
         map: Mapping[str, str] | None = None,
     ) -> Replays:
-        """Replays these runs, or else up to `limit` that match and have no replay yet: a second call takes the rest.
+        """Calls `Run.replay` on the runs in `ids`, or else on up to `limit` that match the filters.
 
-        With no `status`, only failed runs match. A child that was awaited by a run that failed or was cancelled is
-        left to that run's replay, unless `flow` singles it out.
+        Runs that already have a replay do not match, so a second call takes the rest. With no `status`, only failed
+        runs match. A child that was awaited by a run that failed or was cancelled is left to that run's replay, unless
+        `flow` singles it out.
         """
         filters = _filters(ids, flow=flow, status=status, tag=tag, since=since, until=until)
         if ids is None:
@@ -283,6 +285,7 @@ class Client(VaultMethods):
         return ids[:limit]
 
     async def flows(self) -> list[FlowInfo]:
+        """Lists every known version of each flow, with its limits, its input's schema and how many workers serve it."""
         rows = await self._session.fetch("list_flows")
         return [FlowInfo(**{**row, "input_schema": msgspec.json.decode(row["input_schema"])}) for row in rows]
 
@@ -309,27 +312,30 @@ class Client(VaultMethods):
         return await graphs.text_of(self._session, flow, version, draft)
 
     async def graphs(self) -> list[GraphInfo]:
+        """Lists the workspace's graph flows, with their versions and whether they are switched on."""
         return await graphs.all_graphs(self._session)
 
     async def activate(self, flow: str, version: int) -> None:
-        """Gives a graph flow's new runs and its triggers' events to this version."""
+        """Makes this version of a graph flow the one that new runs and its triggers use."""
         await graphs.switch(self._session, flow, active=version)
         await self._session.record("activate", f"version {version}", flow=flow)
 
     async def disable(self, flow: str) -> None:
-        """Switches a graph flow off: its triggers rest and starts are refused. Runs in flight go on."""
+        """Switches a graph flow off: its triggers do not fire and starts are refused. Running runs continue."""
         await graphs.switch(self._session, flow, enabled=False)
         await self._session.record("disable", flow=flow)
 
     async def enable(self, flow: str) -> None:
+        """Switches a graph flow on again after `disable`."""
         await graphs.switch(self._session, flow, enabled=True)
         await self._session.record("enable", flow=flow)
 
     async def triggers(self) -> list[TriggerInfo]:
-        """The triggers of each flow's live version, and how they fare."""
+        """Lists the triggers of each flow's live version, with their next time, last success and last error."""
         return [TriggerInfo(**row) for row in await self._session.fetch("list_triggers")]
 
     async def workers(self) -> list[WorkerInfo]:
+        """Lists the database's workers, with the flows that each serves and how many runs it holds."""
         await self._session.open()
         return [WorkerInfo(**row) for row in await self._session.database.fetch("list_workers")]
 
@@ -353,10 +359,11 @@ class Client(VaultMethods):
         return await access.create(self._session, name, role)
 
     async def tokens(self) -> list[access.TokenInfo]:
+        """Lists the workspace's tokens by name and role. The tokens themselves cannot be read back."""
         return await access.all_tokens(self._session)
 
     async def revoke_token(self, name: str) -> None:
-        """Ends a token, and every browser's sign-in with it."""
+        """Revokes the token of this name, and signs out every browser that signed in with it."""
         await access.revoke(self._session, name)
 
     async def configure(
@@ -373,7 +380,10 @@ class Client(VaultMethods):
 
 
 def _filters(ids: Sequence[str] | None, **filters: Any) -> dict[str, Any]:
-    """Those that were given. To pass over one, as a listing would an empty one, is to act on runs not meant."""
+    """The filters that were given.
+
+    A listing ignores an empty filter. Here that would act on runs that were not meant, so it is refused.
+    """
     given = {name: value for name, value in filters.items() if value is not None}
     if isinstance(ids, str):
         raise InvalidInput(f"ids must be a list, such as [{ids!r}].")

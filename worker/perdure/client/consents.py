@@ -58,7 +58,7 @@ class Request:
 
     async def depart(self, redirect_uri: str) -> Departure:
         assert self.wanted.oauth
-        await self._client_secret()  # better to learn that it is missing before the visitor has signed in
+        await self._client_secret()  # checked now, so that a missing secret is reported before the visitor signs in
         state, consent = secrets.token_hex(16), Consent(self._link, secrets.token_urlsafe(48), redirect_uri)
         ticket = base64.urlsafe_b64encode(Keys().encrypt(msgspec.json.encode(consent), _label(state))).decode()
         return Departure(oauth.consent_url(self.wanted.oauth, redirect_uri, state, consent.verifier), state, ticket)

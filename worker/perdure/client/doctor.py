@@ -38,7 +38,7 @@ Findings = AsyncIterator[Finding]
 
 
 async def examine(url: str, storage: str) -> list[Finding]:
-    """It stops where the rest cannot be examined."""
+    """Runs the checks, and stops early at a finding that makes the rest impossible."""
     found: list[Finding] = []
     with closing(Database(url, "doctor")) as database:
         try:

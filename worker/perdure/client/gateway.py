@@ -36,7 +36,7 @@ class Gateway:
         await self._session.close()
 
     async def client(self, workspace: str, actor: str) -> Client:
-        """It is not to be closed."""
+        """A client of the workspace, on the shared connections. Do not close it."""
         client = Client.__new__(Client)
         client._use(await self._session.lend(workspace, actor))
         return client

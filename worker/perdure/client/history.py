@@ -54,7 +54,10 @@ async def read_output(session: Session, run_id: str, key: str) -> object:
 
 
 class History:
-    """Made by `Run.history`. A page costs the same whatever the log's length; `cursor` is the last page's `next`."""
+    """A run's log, read in pages. `Run.history` makes one.
+
+    A page costs the same whatever the log's length. For the next page, pass the last one's `next` as `cursor`.
+    """
 
     def __init__(self, index: LogIndex, status: Status, claims: list[ClaimInfo], blamed: str | None) -> None:
         self._index = index
@@ -63,17 +66,19 @@ class History:
         self._blamed = blamed
 
     def steps(self, *, cursor: str | None = None, limit: int = 100) -> Page[StepInfo]:
+        """Returns a page of the run's steps, in the order in which they began."""
         nodes = _page(self._index.steps, cursor, limit)
         return Page(self._describe(nodes.items), nodes.next)
 
     def step(self, key: str) -> StepDetail:
-        """One step, with each of its attempts."""
+        """Returns the step with this key, with each of its attempts."""
         node = self._step_node(key)
         (step,) = self._describe([node])
         latest = {(entry.epoch, entry.attempt): entry for entry in node.entries if entry.kind is Kind.STEP}
         return StepDetail(**msgspec.structs.asdict(step), tries=[_attempt(entry, step) for entry in latest.values()])
 
     def lines(self, *, step: str | None = None, cursor: str | None = None, limit: int = 100) -> Page[LogLine]:
+        """Returns a page of the lines that the run printed and logged, or only those of the step with this key."""
         lines = _page(self._index.lines if step is None else self._index.lines_of.get(step, []), cursor, limit)
         return Page([timeline.line(entry) for entry in lines.items], lines.next)
 
@@ -115,7 +120,7 @@ class History:
         return Page(lanes, str(claims[-1].epoch) if len(older) > limit else None)
 
     def lane(self, epoch: int, part: Part, *, cursor: str | None = None, limit: int = 100) -> Share:
-        """More of one part of one claim's lane."""
+        """Returns a further page of one part of a claim's lane: "from_log", "executed" or "in_flight"."""
         for claim in self._claims:
             if claim.epoch == epoch:
                 return self._share(claim, part, cursor, limit)

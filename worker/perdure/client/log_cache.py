@@ -48,5 +48,5 @@ class LogCache:
             with suppress(Damaged):
                 if known + len(new := await self._logs.entries_after(run_id, known)) >= length:
                     return new
-        # Reading all of it rides out a compaction, and otherwise says what is wrong.
+        # A read of the whole log survives a compaction meanwhile, and otherwise says what is wrong.
         return (await self._logs.load(run_id)).entries()[known:]

@@ -19,7 +19,7 @@ from perdure.model.secrets import Secrets, Stored
 
 TIMEOUT = 30.0
 
-# The others are GitHub's and Slack's words for the first.
+# "invalid_grant" is the standard's word, and the others are GitHub's and Slack's for the same thing.
 _DEAD_GRANT = ("invalid_grant", "bad_refresh_token", "invalid_refresh_token")
 _MARGIN = 60.0
 _LONGEST = 10 * 365 * 86400.0

@@ -50,7 +50,7 @@ class Tokens:
             return Token("unavailable" if isinstance(error, oauth.Unreachable) else "refused", str(error))
 
     async def close(self) -> None:
-        """A refresh that is dropped may cost the connection, so each gets its time."""
+        """Waits for the refreshes under way, since one that is dropped may lose the connection's refresh token."""
         self._closing = True
         if self._refreshes:
             await asyncio.wait(self._refreshes, timeout=_REFRESH_LEASE)
@@ -108,7 +108,10 @@ class Tokens:
         return Token("given", grant.credentials.access)
 
     async def _insist(self, query: str, *args: Any) -> Any:
-        """Each of these may be repeated, and until it is in, only this process knows what became of the token."""
+        """Repeats a query until the database answers.
+
+        Each of these queries is safe to repeat. Until it commits, only this process knows what became of the token.
+        """
         while True:
             with suppress(Unavailable):
                 return await self._database.value(query, *args)

@@ -73,7 +73,7 @@ async def replay(
         await _adopt_tables(session, run_id, new_id, entries or [], reused[2])
         await session.about(run_id, "create_replay", new_id, spec.version, limit_key, *reused)
     except (Refused, NotFound, Damaged):
-        # After any other error the run may have been made, and need them.
+        # Only for these errors: after any other, the run may have been made and may need the copies.
         with suppress(Unavailable):
             for copy in copies:
                 await session.logs.objects.delete(copy)

@@ -25,7 +25,7 @@ class Results:
         self._tasks: list[asyncio.Task[None]] = []
 
     async def wait(self, run_id: str) -> Row:
-        """The run's row of `finished_runs`. It rides out a database restart."""
+        """Waits for the run's row of `finished_runs`, also across a restart of the database."""
         if all(task.done() for task in self._tasks):  # none yet, or the application has cancelled every task
             listening = listen(self._database.url, {Notice.ENDED: self._on_notice})
             self._tasks = [asyncio.create_task(listening), asyncio.create_task(self._watch())]

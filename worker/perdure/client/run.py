@@ -70,7 +70,7 @@ class Run(Generic[R]):
         return self._flow.signature.convert_result(value) if self._flow else value  # type: ignore[no-any-return]
 
     async def info(self, *, steps: bool = True) -> RunInfo:
-        """The run as it stands. `steps=False` spares reading its log."""
+        """Returns the run's status, input, output, claims and steps. `steps=False` spares reading its log."""
         return await reading.info(self._session, self.id, steps=steps)
 
     async def history(self) -> History:
@@ -86,7 +86,7 @@ class Run(Generic[R]):
         return await read_output(self._session, self.id, step)
 
     async def logs(self) -> list[LogLine]:
-        """What its flow code and its steps printed and logged."""
+        """Returns the lines that its flow code and its steps printed and logged."""
         await self._session.about(self.id, "run_state")
         return timeline.lines((await self._session.logs.load(self.id)).entries())
 
@@ -118,6 +118,7 @@ class Run(Generic[R]):
         await answer(self._session, await self._open_wait("approval", step), Decision(True, by, comment))
 
     async def reject(self, *, by: str | None = None, comment: str | None = None, step: str | None = None) -> None:
+        """Rejects its open approval. `step` is the key of the one meant, if there are several."""
         await answer(self._session, await self._open_wait("approval", step), Decision(False, by, comment))
 
     async def submit(self, value: Any, *, step: str | None = None) -> None:
@@ -138,6 +139,7 @@ class Run(Generic[R]):
         self._session.notifier.send(Notice.CONTROL)
 
     async def resume(self) -> None:
+        """Lets a paused run go on, or takes back a pause that has not happened yet."""
         await self._session.about(self.id, "resume", self._session.actor)
         self._session.notifier.send(Notice.READY, Notice.CONTROL)
 

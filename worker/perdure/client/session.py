@@ -133,7 +133,7 @@ class Session:
     async def record(
         self, action: str, detail: str | None = None, *, run_id: str | None = None, flow: str | None = None
     ) -> None:
-        """For an action that has been taken, in several statements. It stands even if this fails."""
+        """Adds an audit record for an action that took several statements. The action stands even if this fails."""
         with suppress(Unavailable):
             await self.fetch("record", run_id, self.actor, action, detail, flow)
 

@@ -48,18 +48,20 @@ def _giving_a_run(
 
 
 class SyncRun(_Mirror, Generic[R]):
-    """`Run`, blocking."""
+    """A handle on one run, with the methods of `Run` for code that is not async. `SyncClient` makes these."""
 
     _target: Run[R]
 
     @property
     def id(self) -> str:
+        """The run's id, which `SyncClient.run` takes."""
         return self._target.id
 
     def __repr__(self) -> str:
         return repr(self._target)
 
     def result(self, timeout: Duration | None = None) -> R:
+        """Waits for the end, also through `continue_as`. Raises RunFailed, RunCancelled or TimeoutError."""
         return self._wait(self._target.result(timeout))
 
     info = _blocking(Run.info)
@@ -79,7 +81,10 @@ class SyncRun(_Mirror, Generic[R]):
 
 
 class SyncClient(_Mirror):
-    """`Client`, blocking. It starts nothing until it is used, and threads and forked processes may share one."""
+    """The methods of `Client`, for code that is not async.
+
+    It starts nothing until it is used, and threads and forked processes may share one.
+    """
 
     _target: Client
 
@@ -98,6 +103,7 @@ class SyncClient(_Mirror):
         self.close()
 
     def close(self) -> None:
+        """Closes its connections and ends its thread. Leaving a `with` block does this too."""
         self._thread.close(self._target.close)
 
     def start(
@@ -112,16 +118,19 @@ class SyncClient(_Mirror):
         version: int | None = None,
         connection: Any = None,
     ) -> SyncRun[R]:
+        """Starts a run, as `Client.start` does. With `connection`, it commits or rolls back with your transaction."""
         start = Start(flow, input, key=key, priority=priority, delay=delay, tags=tags, version=version)
         return self.start_many([start], connection=connection)[0]
 
     def start_many(self, starts: Iterable[FlowCall[Any] | Start], *, connection: Any = None) -> list[SyncRun[Any]]:
+        """Starts all of them or none, and returns their runs in order."""
         caller = CallingThread()
         joined = joining.from_thread(connection, caller)
         runs = self._thread.wait(self._target._start_many(list(starts), joined), caller)
         return [SyncRun(run, self._thread) for run in runs]
 
     def run(self, run_id: str) -> SyncRun[Any]:
+        """Returns a handle on the run with this id. Nothing is read until you use it, so a wrong id fails then."""
         return SyncRun(self._target.run(run_id), self._thread)
 
     find = _giving_a_run(Client.find)

@@ -18,10 +18,11 @@ R = TypeVar("R")
 
 
 class CallingThread:
-    """While it waits for the loop, it runs what the loop hands back to it: statements on the caller's connection.
+    """The caller's thread. While it waits for the loop, it runs what the loop hands back to it: statements on the
+    caller's connection.
 
-    Django's connections work only on their own thread. And a statement that waits for another thread's transaction
-    must not hold up the loop, which that thread may need before it can commit.
+    Django's connections work only on their own thread. And a statement that waits for another thread's transaction must
+    not hold up the loop, which that thread may need before it can commit.
     """
 
     def __init__(self) -> None:

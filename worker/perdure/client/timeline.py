@@ -12,7 +12,7 @@ from perdure.model.runs import ClaimInfo, LogLine, Status, StepInfo
 
 
 def steps(log: Sequence[Entry], claims: Sequence[ClaimInfo], status: Status) -> list[StepInfo]:
-    """One for each key, in the order in which they began."""
+    """The log's steps, one for each key, in the order in which they began."""
     histories: dict[str, list[Entry]] = {}
     for entry in log:
         if entry.ordered or entry.kind is Kind.GROUP:

@@ -36,7 +36,7 @@ class VaultMethods:
     _session: Session
 
     async def secrets(self) -> list[SecretInfo]:
-        """The names of the workspace's stored secrets."""
+        """Lists the workspace's stored secrets by name. Their values cannot be read back."""
         return [SecretInfo(**row) for row in await self._session.fetch("list_secrets")]
 
     async def set_secret(self, name: str, value: str) -> None:
@@ -46,12 +46,13 @@ class VaultMethods:
         await session.fetch("set_secret", name, await _encrypted(session, data, label), session.actor)
 
     async def delete_secret(self, name: str) -> None:
+        """Deletes a stored secret. Raises NotFound if the workspace has none of this name."""
         if not await self._session.fetch("delete_secret", check_secret_name(name), self._session.actor):
             advice = did_you_mean(name, [secret.name for secret in await self.secrets()])
             raise NotFound(f"There is no secret {name} in workspace {self._session.workspace}.{advice}")
 
     async def connections(self) -> list[ConnectionInfo]:
-        """Those that were provided, and those that runs wait for."""
+        """Lists the connections that were provided, and those that runs are waiting for."""
         return [ConnectionInfo(**row) for row in await self._session.fetch("list_connections")]
 
     async def connect(self, name: str, api_key: str | None = None, *, oauth: OAuth2 | None = None) -> None:

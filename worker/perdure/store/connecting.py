@@ -57,7 +57,7 @@ async def open_connection(url: str, settings: dict[str, str]) -> Any:
         else:
             _last_good[url] = host
             return connection
-    # That one of them is a standby is no news.
+    # Report any other error before "this host is a standby", which is expected of some of them.
     raise min(errors, key=lambda error: isinstance(error, asyncpg.TargetServerAttributeNotMatched))
 
 

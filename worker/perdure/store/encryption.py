@@ -52,7 +52,7 @@ def local_key(folder: Path) -> str:
 
 
 class Keys:
-    """Those in the environment, or else the key of the embedded database in `folder`. Each use may raise Locked."""
+    """The keys in the environment, or else that of the embedded database in `folder`. Each use may raise Locked."""
 
     def __init__(self, folder: Path | None = None) -> None:
         self._folder = folder
@@ -69,7 +69,7 @@ class Keys:
 
     @property
     def headers(self) -> list[bytes]:
-        """What the values that can be opened begin with. New ones get the first."""
+        """The header of each key. A value begins with that of the key that opens it, and new values get the first."""
         return list(self._keys)
 
     def encrypt(self, value: bytes, label: Label) -> bytes:

@@ -1,4 +1,4 @@
-"""Reading what has come for a run's open waits."""
+"""Reading the messages for a run's open waits."""
 
 import heapq
 
@@ -9,7 +9,7 @@ from perdure.store.database import Database, Row
 
 
 async def read_inbox(database: Database, run_id: str, wanted: str) -> InboxPage:
-    """`wanted` is a Wanted in JSON."""
+    """Reads the messages that `wanted` asks for, which is a Wanted in JSON."""
     rows = await database.fetch("read_mail", run_id, wanted, INBOX_PAGE)
     found = [_message(row) for row in rows if row["topic"] is not None]
     sent = [message for message in found if message.id and not message.key]

@@ -14,7 +14,7 @@ _PREFIX = _HEADER.pack(_SKIPPABLE, len(_MAGIC) + 1 + _COUNT.size, _MAGIC, LOG_FO
 
 
 def compressor() -> zstandard.ZstdCompressor:
-    """One is costly to make and serves one thread."""
+    """Makes a compressor. Keep it, since it is costly to make, but use it on one thread only."""
     return zstandard.ZstdCompressor(level=3, write_checksum=True)
 
 

@@ -25,7 +25,10 @@ class StoredLog(msgspec.Struct):
 
 
 class Logs:
-    """It compresses and hashes on the caller's loop, so a daemon keeps it off the one that heartbeats."""
+    """Reads and compacts logs.
+
+    It compresses and hashes on the caller's loop, so a daemon keeps it off the one that heartbeats.
+    """
 
     def __init__(self, database: Database, storage: str = postgres.URL) -> None:
         self._database = database
@@ -37,7 +40,7 @@ class Logs:
         try:
             return await self._assemble(run_id, pieces)
         except Damaged:
-            # Sealing deletes the objects that it replaces, perhaps just now.
+            # Compaction deletes the objects that it replaces, and may have done so just now.
             return await self._assemble(run_id, await self._database.fetch("log_pieces", run_id))
 
     async def _assemble(self, run_id: str, pieces: list[Row]) -> StoredLog:
@@ -56,7 +59,7 @@ class Logs:
         return StoredLog(count, b"".join(parts), checkpointed)
 
     async def entries_after(self, run_id: str, known: int) -> list[Entry]:
-        """Those from position `known` on, as far as they have no gap. It reads only the pieces that hold them."""
+        """The entries from position `known` on, up to the first gap. It reads only the pieces that hold them."""
         new: list[Entry] = []
         for piece in await self._database.fetch("log_pieces_after", run_id, known):
             if (overlap := known + len(new) - piece["start"]) < 0:
@@ -74,7 +77,10 @@ class Logs:
         return logfile.unpack(file, piece["entries"], what)
 
     async def checkpoint(self, run_id: str, epoch: int, token: int) -> int:
-        """Folds what is in the journal, and only that. Returns the bytes written; raises Refused if fenced."""
+        """Compacts the journal, and only that, into a checkpoint.
+
+        Returns the bytes written; raises Refused if fenced.
+        """
         rows = await self._database.fetch("journal_rows", run_id)
         if not rows:
             return 0

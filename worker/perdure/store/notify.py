@@ -16,13 +16,13 @@ _SPACING = 0.002
 _PATIENCE = 0.025
 _REPEAT_AFTER = (0.01, 0.03, 0.1)
 _PING_EVERY = 15.0
-# No notification comes through a pooler, so there every notification is taken as given this often.
+# No notification comes through a pooler, so behind one the listener acts this often as if all had come.
 _POOLED_EVERY = 0.1
 
 
 class Notice(enum.StrEnum):
     READY = "perdure_ready"  # a run can be claimed
-    CONTROL = "perdure_control"  # a held run has mail, or was paused or cancelled
+    CONTROL = "perdure_control"  # a held run has a new message, or was paused or cancelled
     ENDED = "perdure_ended"  # a run has finished
 
 
@@ -31,7 +31,7 @@ _AFTER_DELIVERY = {"ready": [Notice.READY], "held": [Notice.CONTROL], "ended": [
 
 
 class Notifier:
-    """Sends notifications in the background, in transactions of their own, as one however many have gathered."""
+    """Sends notifications in the background, in transactions of their own. Repeats that gather are sent as one."""
 
     def __init__(self, database: Database) -> None:
         self._database = database

@@ -6,7 +6,7 @@ from perdure.store.encryption import Keys, Label
 
 
 async def load_secrets(database: Database, workspace: str, keys: Keys) -> Stored:
-    """One that cannot be opened stops only those who use it."""
+    """Loads a workspace's secrets. One that cannot be decrypted stops only the runs that use it."""
     stored = Stored(workspace)
     for name, encrypted, stamp in await database.fetch("sealed_secrets", workspace):
         stored.stamp ^= stamp

@@ -64,7 +64,10 @@ async def _earlier_result(connection: Connection, key: str) -> bytes:
 
 
 async def _commit(connection: Connection, run: Assignment, key: str, output: bytes) -> bool:
-    """False if the answer was lost. If the fence refuses, so will it refuse the entry of that failure."""
+    """Commits, and returns False if the answer was lost.
+
+    If the fence refuses the commit, it will also refuse the entry for that failure, so none is logged.
+    """
     try:
         if not connection.is_in_transaction() or not await connection.fetchval(query("fill_receipt"), key, output):
             raise StepError(_MEDDLED, retryable=False)

@@ -1,4 +1,4 @@
-"""A clock that stands still until it is moved."""
+"""A clock that moves only when it is told to."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ class Timer:
 class Clock:
     def __init__(self, now: Micros) -> None:
         self.now = now
-        self._timers: list[tuple[Micros, int, Timer]] = []  # a heap; cancelled timers leave it lazily
+        # A heap; cancelled timers are dropped when they reach the top.
+        self._timers: list[tuple[Micros, int, Timer]] = []
         self._order = itertools.count()
 
     def call_at(self, due: Micros, callback: Callable[[], object]) -> Timer:

@@ -93,7 +93,7 @@ class Play:
 
 
 def _moment(what: Entry | claims.Ending | None, effects: Sequence[Effect], committed: bool) -> str | None:
-    """None where a crash would be no different from one just before or after."""
+    """Describes a moment to crash at, or None if a crash there is the same as one just before or after."""
     when = "after" if committed else "just before"
     if what is None:
         return f"{when} it took in a signal" if any(isinstance(effect, Consume) for effect in effects) else None

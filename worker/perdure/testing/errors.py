@@ -2,8 +2,8 @@
 
 
 class Stuck(AssertionError):
-    """The run has not ended, and no passing of time will end it."""
+    """The run has not ended, and skipping time will not end it: it may need a signal or an answer."""
 
 
 class NotDurable(AssertionError):
-    """A crash changes what the flow does."""
+    """Raised by `crash_test` when a crash at some moment changes what the flow does."""

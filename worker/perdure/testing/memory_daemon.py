@@ -127,7 +127,7 @@ class MemoryDaemon:
     # What hosts call
 
     def stir(self) -> None:
-        """Something may have changed."""
+        """Wakes `settle`, since something may have changed."""
         while self._waiters:
             if not (waiter := self._waiters.pop()).done():
                 waiter.set_result(None)
@@ -158,9 +158,9 @@ class MemoryDaemon:
     # Going on
 
     async def settle(self) -> None:
-        """Goes on until only the clock, or the test, can bring more about.
+        """Runs everything until only the clock, or the test, can make more happen.
 
-        The clock stands still meanwhile, unless steps take so long that a timer would really have come.
+        The clock does not move meanwhile, unless steps take so long that a timer would really have come due.
         """
         if current.get() is not None:
             self.stir()

@@ -86,7 +86,7 @@ class StoredRun:
 class MemoryStore:
     def __init__(self, clock: Clock, tell_owner: Callable[[StoredRun], None]) -> None:
         self._clock = clock
-        self._tell_owner = tell_owner  # of a message, or that the run was cancelled
+        self._tell_owner = tell_owner  # called when a held run gets a message or is cancelled
         self._message_ids = itertools.count(1)
         self._events: list[Message] = []
         self._objects: dict[bytes, bytes] = {}
@@ -272,7 +272,7 @@ class MemoryStore:
             if child.parent is run and (run.status is Status.CANCELLED or not child.detached):
                 self.cancel(child, "Cancelled by its parent")
 
-    # Mail
+    # The inbox
 
     def post(self, run: StoredRun, topic: str, value: bytes) -> None:
         message = Message(topic, self._clock.now, value, next(self._message_ids))

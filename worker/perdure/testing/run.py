@@ -35,14 +35,17 @@ class RunView:
 
     @property
     def id(self) -> str:
+        """The run's id, which stays the same through `continue_as`."""
         return self._run.id
 
     @property
     def flow(self) -> str:
+        """The name of the run's flow."""
         return self._run.flow.name
 
     @property
     def status(self) -> Status:
+        """The run's status now, such as `Status.WAITING` or `Status.COMPLETED`."""
         return self._run.status
 
     @property
@@ -52,20 +55,24 @@ class RunView:
 
     @property
     def error(self) -> ErrorInfo | None:
+        """Why the run failed, or None if it has not."""
         outcome = self._run.outcome
         return failures.decode_error(outcome.value) if outcome and self.status is Status.FAILED else None
 
     @property
     def state(self) -> Any:
+        """The run's declared state as last stored, or None if it has none."""
         data = self._run.state
         return None if data is None else self._daemon.code_of(self._run.flow).convert_state(codec.decode(data))
 
     @property
     def tags(self) -> list[str]:
+        """The tags that the run was started with, and those that it has added."""
         return list(self._run.tags)
 
     @property
     def spent(self) -> float:
+        """The total that the run has reported with `perdure.spend`."""
         return self._run.spent
 
     @property
@@ -106,6 +113,7 @@ class RunView:
 
     @property
     def children(self) -> list[Self]:
+        """Handles on the child runs that it has started."""
         return [self._sibling(child) for child in self._run.children]
 
     def _sibling(self, run: StoredRun) -> Self:
@@ -113,7 +121,10 @@ class RunView:
 
 
 class SimulatedRun(RunView, Generic[R]):
-    """Each action returns once every run has gone as far as it can. Only `result` skips time."""
+    """A run in a simulator, from `Simulator.start`.
+
+    Each action returns once every run has gone as far as it can. Only `result` skips time.
+    """
 
     async def result(self, timeout: units.Duration | None = None) -> R:
         """Skips time until it ends. Raises RunFailed, RunCancelled, Stuck, or TimeoutError after simulated time."""
@@ -147,6 +158,7 @@ class SimulatedRun(RunView, Generic[R]):
         await self._answer("approval", step, Decision(True, by, comment))
 
     async def reject(self, *, by: str | None = None, comment: str | None = None, step: str | None = None) -> None:
+        """Rejects its open approval. `step` is the key of the one meant, if there are several."""
         await self._answer("approval", step, Decision(False, by, comment))
 
     async def submit(self, value: Any, *, step: str | None = None) -> None:
@@ -177,7 +189,7 @@ class SimulatedRun(RunView, Generic[R]):
         return self._sibling(new)
 
     async def cancel(self, reason: str | None = None) -> None:
-        """Ends it, its running steps and its children."""
+        """Cancels the run, its running steps and its children."""
         self._refuse_if_finished("be cancelled")
         self._daemon.store.cancel(self._run, readable(reason or "Cancelled by user"))
         await self._daemon.settle()

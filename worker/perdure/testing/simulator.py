@@ -45,6 +45,7 @@ class BaseSimulator:
 
     @property
     def now(self) -> datetime:
+        """The simulated time, in UTC. `advance` moves it on."""
         return units.to_datetime(self._daemon.clock.now)
 
     def load(self, document: Path | str, *, steps: Iterable[Step[..., Any]] = ()) -> Flow[..., Any]:
@@ -107,7 +108,10 @@ class BaseSimulator:
 
 
 class Simulator(BaseSimulator):
-    """For async tests. Steps run on the test's own event loop."""
+    """Runs flows in an async test, with no database and with time skipped: `await simulator.run(checkout("A"))`.
+
+    Steps run on the test's own event loop. Use `replace` to stand in for those that reach outside.
+    """
 
     async def start(
         self,

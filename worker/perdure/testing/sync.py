@@ -25,7 +25,10 @@ R = TypeVar("R")
 
 
 class _Loop:
-    """Made on first use, and never the thread's current loop. It is closed with the last that holds it."""
+    """The simulator's own event loop.
+
+    It is made on first use, is never the thread's current loop, and is closed when nothing holds it any more.
+    """
 
     @functools.cached_property
     def _runner(self) -> asyncio.Runner:
@@ -61,7 +64,7 @@ def _blocking(method: Callable[Concatenate[Any, P], Coroutine[Any, Any, R]]) -> 
 
 
 class SyncSimulatedRun(RunView, Generic[R]):
-    """`SimulatedRun`, blocking."""
+    """The methods of `SimulatedRun`, for tests that are not async. `SyncSimulator.start` makes these."""
 
     def __init__(self, daemon: MemoryDaemon, run: StoredRun, loop: _Loop) -> None:
         super().__init__(daemon, run)
@@ -90,7 +93,7 @@ class SyncSimulatedRun(RunView, Generic[R]):
 
 
 class SyncSimulator(BaseSimulator):
-    """`Simulator`, blocking."""
+    """The methods of `Simulator`, for tests that are not async: `simulator.run(checkout("A"))`."""
 
     def __init__(self, *, now: datetime = START, seed: int = 0) -> None:
         super().__init__(now=now, seed=seed)
@@ -139,5 +142,6 @@ class SyncSimulator(BaseSimulator):
         return result
 
     def close(self) -> None:
+        """Abandons the runs that are in a step, ends the app's lifespans, and closes the simulator's event loop."""
         super().close()
         self._loop.close()

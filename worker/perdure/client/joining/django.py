@@ -38,7 +38,7 @@ def join_from_coroutine(connection: Any) -> Joined:
     _check(connection)
 
     def find() -> Any:
-        # One that a coroutine has looked up is never connected, and only tells which database is meant.
+        # A connection that a coroutine looked up is never connected, and only tells which database is meant.
         return connection if connection.connection else connections[connection.alias]
 
     async def here(job: Callable[[], R]) -> R:
@@ -50,7 +50,10 @@ def join_from_coroutine(connection: Any) -> Joined:
 
 
 def _is_this_threads(given: Any, found: Any, connections: Any) -> bool:
-    """An idle connection on a server's loop thread, left by an import, is not the caller's unless it was given."""
+    """Whether the connection is this thread's own, and the caller's.
+
+    An idle connection that an import left on a server's loop thread is not the caller's, unless it was given.
+    """
     own = connections[found.alias]
     return bool(found == own and own.connection and (given is own or not own.autocommit))
 

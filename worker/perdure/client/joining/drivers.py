@@ -33,7 +33,7 @@ def _has_value(statement: str) -> bool:
 
 
 def _plain(cursor: Any) -> Any:
-    """Psycopg's rows may be of any class that the application chose."""
+    """Makes the cursor return tuples, since psycopg's rows may be of any class that the application chose."""
     if is_from(cursor, "psycopg"):
         from psycopg.rows import tuple_row
 
@@ -42,7 +42,7 @@ def _plain(cursor: Any) -> Any:
 
 
 def _only(row: Any) -> Any:
-    """Psycopg2's may be dicts."""
+    """A row's only value. Psycopg2's rows may be dicts."""
     return next(iter(row.values())) if isinstance(row, Mapping) else row[0]
 
 

@@ -95,12 +95,12 @@ def check_postgres(vendor: str) -> None:
 
 
 def with_percent_signs(statement: str) -> str:
-    """With its parameters as DB-API drivers for Postgres write them."""
+    """The statement with %s in place of $1, $2 and so on, as DB-API drivers for Postgres want it."""
     return re.sub(r"\$\d", "%s", statement)
 
 
 def in_transaction(driver: Any) -> bool:
-    """Of a driver's own connection."""
+    """Whether a driver's own connection is in a transaction."""
     if hasattr(driver, "is_in_transaction"):
         return bool(driver.is_in_transaction())
     # An asyncpg pool has neither, and no transaction.

@@ -91,7 +91,10 @@ class _Borrowed(drivers.Asyncpg):
 
 
 def _adapter_of(connection: Any) -> Any:
-    """Nothing leads from the connection to its adapter, so the heap is searched: once, for one that has none."""
+    """Finds the connection's SQLAlchemy adapter.
+
+    Nothing leads from one to the other, so the heap is searched. A connection that has none is searched for once.
+    """
     from asyncpg import Pool
     from asyncpg.pool import PoolConnectionProxy
     from sqlalchemy.engine import AdaptedConnection

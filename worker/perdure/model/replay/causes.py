@@ -63,16 +63,20 @@ class Causes:
         return bool(scope) and scope not in self._asking and not scope[:-1].rpartition("/")[2].isdigit()
 
     def called(self, name: str) -> list[str]:
-        """The keys that a replay from this name starts with: that of the first operation so called."""
+        """The keys that a replay from this name starts with: that of the first operation with the name."""
         return next(([entry.key] for entry in self.operations if entry.name == name), [])
 
     def position_of(self, key: str | None) -> int:
-        """That of the key's outcome. With none, that of what the run's end cut short."""
+        """The position of the key's outcome or, if it has none, of what the run's end cut short."""
         position = next((position for position, entry in enumerate(self.outcomes) if entry.key == key), None)
         return self._first_cut_short() if position is None else position
 
     def first_unanswered_failure(self) -> int:
-        """Another branch's failure may have ended the run while this one was on its way up, to end it next."""
+        """The position of the first failure that the flow did not react to.
+
+        Another branch's failure may have ended the run while this one was still propagating, and would have ended it
+        next.
+        """
         asked_at = {entry.seen for entry in self.operations}
         last_asked = {self._asker(entry): entry.seen for entry in self.operations}
         for position, entry in enumerate(self.outcomes):
@@ -113,14 +117,14 @@ class Causes:
         return next((position for position in cancelled if position >= went_on), len(self.outcomes))
 
     def _asker(self, entry: Entry) -> str:
-        """A new task's first operation is the doing of whatever made the task."""
+        """The scope that asked for an operation. A new task's first one counts as asked for by what made the task."""
         return next((s for s in outwards(entry.key) if self._begun.get(s, math.inf) < entry.seen), "")
 
     def follows(self, entry: Entry) -> bool:
         """Whether the flow may have asked for it because of an outcome that is redone."""
         asker = self._asker(entry)
         if self._is_each(asker):
-            return asker in self._offspring  # an item only waited for its turn
+            return asker in self._offspring  # a loop's item depends on earlier items only for its time to start
         if self._spoiled.get(asker, math.inf) < entry.seen:
             return True
         return 0 < entry.seen <= len(self.outcomes) and self.outcomes[entry.seen - 1].key in self._redone

@@ -74,7 +74,7 @@ def _find(wanted: str, causes: Causes, log: list[Entry]) -> list[str]:
 
 
 def _unclaimed(log: list[Entry], causes: Causes, cut: int) -> list[Entry]:
-    """Offers made to the old run that it never came to. They hold if the cut is no earlier than theirs."""
+    """The old run's own reusable results that it never asked for. They hold if the cut is no earlier than theirs."""
     reusables = filter(None, map(from_reusable, log))
     return [reusable for reusable in reusables if reusable.key not in causes.keys and reusable.seen <= cut]
 
@@ -96,7 +96,7 @@ def _kept(log: list[Entry], causes: Causes, before: set[str], reused: set[str]) 
         elif entry.ref or from_reusable(entry):
             keep = False  # these are made anew
         elif entry.kind is Kind.GROUP:
-            # So are these, but for the times of those that hold kept work.
+            # Groups are made anew too, but those that hold kept work keep their times.
             keep = f"{entry.key}/" in enclosing and not causes.touches(f"{entry.key}/")
             keep = keep and (not entry.final or (entry.phase is Phase.COMPLETED and not past_cut))
         else:

@@ -57,7 +57,7 @@ def _make_public(folder: Path) -> None:
 
 
 def _mirror(source: Path, target: Path) -> None:
-    """Copy what is missing or cut short, so that an interrupted copy mends itself."""
+    """Copy what is missing or cut short, so that an interrupted copy is completed by the next."""
     if source.is_dir():
         _make_public(target)
         for name in os.listdir(source):

@@ -69,7 +69,7 @@ class Tables:
         await self._database.fetch("hold_tables", run_id, list(table_ids))
 
     async def adopt(self, workspace: str, old_run: str, new_run: str, table_ids: Collection[str]) -> None:
-        """Gives a replay copies of its own, which outlive the old run."""
+        """Gives a run that `Run.replay` makes copies of its own, which outlive the old run."""
         await self.hold(new_run, table_ids)
         for table_id in table_ids:
             old = await self._find(workspace, old_run, table_id, "A table that the replay would reuse")

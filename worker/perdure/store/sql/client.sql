@@ -45,7 +45,7 @@ SELECT (SELECT state FROM perdure.runs WHERE id = perdure.latest(coalesce(r.orig
 FROM perdure.runs r WHERE id = $2 AND workspace = $1
 
 -- name: run_source
--- What a replay needs of a run.
+-- What `Run.replay` needs of the run that it starts from.
 SELECT id::text, flow_id, flow, version, epoch, status::text, uuid_send(seed) AS seed, input, state, error, tags, step_budgets
 FROM perdure.runs WHERE id = $2 AND workspace = $1
 

@@ -21,7 +21,7 @@ SELECT store, min(run_id::text) AS example FROM (
 ) used GROUP BY store ORDER BY store
 
 -- name: examine_work
--- Any worker sees to an expired lease, a due timer or an unsealed log within a second, so $1 seconds mean trouble.
+-- Any worker sees to an expired lease, a due timer or an uncompacted log within a second, so $1 seconds mean trouble.
 SELECT (SELECT count(*) FROM perdure.workers WHERE live_until > now()) AS workers,
        (SELECT coalesce(sum(slots), 0) FROM perdure.workers WHERE live_until > now()) AS slots,
        (SELECT count(*) FROM perdure.runs WHERE token IS NOT NULL AND lease_until < late)

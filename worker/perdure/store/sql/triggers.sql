@@ -2,8 +2,8 @@
 SELECT perdure.sync_triggers()
 
 -- name: claim_turns
--- A poll's function is in the app, so its turn goes only to a worker with that flow ($1) or that step ($2).
--- Turns that this worker still has in hand ($5) are left alone even if their lease ran out.
+-- A poll's function is in the app, so its firing goes only to a worker with that flow ($1) or that step ($2).
+-- Firings that this worker is still working on ($5) are left alone even if their lease ran out.
 -- Schedules ($6) are claimed apart from the rest, so that slow polls cannot make one late.
 WITH due AS MATERIALIZED (
     SELECT t.id, live.flow_id, live.spec
@@ -26,7 +26,7 @@ RETURNING t.id, t.token, t.workspace, t.flow, t.type, due.flow_id, due.spec, t.c
 SELECT extract(epoch FROM min(due_at) - now())::float8 FROM perdure.triggers WHERE due_at > now()
 
 -- name: extend_turns
--- With no time left, it gives the turns back.
+-- Extends the leases of firings. With no time left ($2 is 0), it releases them.
 UPDATE perdure.triggers SET due_at = now() + make_interval(secs => $2), token = CASE WHEN $2 > 0 THEN token END
 WHERE id IN (SELECT id FROM perdure.triggers WHERE token = ANY ($1::uuid[]) FOR NO KEY UPDATE SKIP LOCKED)
 
@@ -57,7 +57,7 @@ WHERE live.workspace = $1 AND live.type = 'email' AND NOT live.timed
 SELECT perdure.fire_trigger($1, $2, $3, $4::text::jsonb)::text
 
 -- name: fail_delivery
--- What a stranger can cause ($6 is 0) is shown, but is no failure, and writes once a second at most.
+-- An error that any outsider can cause ($6 is 0) is shown but not counted, and is written once a second at most.
 INSERT INTO perdure.triggers AS t (workspace, flow, type, source, last_error, last_error_at, failures)
 VALUES ($1, $2, $3, $4, $5, now(), $6)
 ON CONFLICT (workspace, flow, type, source) DO UPDATE SET

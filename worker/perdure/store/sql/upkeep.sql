@@ -2,7 +2,7 @@
 SELECT * FROM perdure.retain(make_interval(secs => $1), $2)
 
 -- name: note_upload
--- A day is for a replay, whose copies are made before its run exists.
+-- The day's delay is for `Run.replay`, which makes its copies before the new run exists.
 INSERT INTO perdure.uploads (run_id, store, due_at) VALUES ($1, $2, now() + interval '1 day')
 ON CONFLICT (run_id, store) DO UPDATE SET noted_at = now(), due_at = excluded.due_at
 

@@ -72,7 +72,7 @@ RETURNING 1
 SELECT perdure.finish_refresh($1, $2, $3, $4, $5, $6)
 
 -- name: end_refresh
--- One that brought nothing, and left the refresh token unspent unless there is a problem.
+-- Ends a refresh that got no token. The refresh token is still unspent, unless there is a problem ($4).
 UPDATE perdure.connections SET refresh_id = NULL, refresh_until = NULL, problem = coalesce($4, problem)
 WHERE workspace = $1 AND name = $2 AND refresh_id = $3
 
