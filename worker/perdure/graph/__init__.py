@@ -19,7 +19,7 @@ def outline(text: str) -> dict[str, list[dict[str, Any]]]:
 
 
 def json_schema() -> dict[str, Any]:
-    """The JSON Schema of documents, for editors. The checker has the last word."""
+    """The JSON Schema of documents, for editors. The checker checks more, and decides what is valid."""
     from perdure.graph import schema
 
     return schema.json_schema()

@@ -38,7 +38,7 @@ def of_action(node: Action, steps: Mapping[str, Step[..., Any]]) -> Arguments:
 
 
 def of_call(node: Call, step: Step[..., Any]) -> Arguments:
-    """In the types of the step's annotations, as a caller in Python would give them."""
+    """The arguments of a user's step, converted to its annotations as a caller in Python would give them."""
     known = named_parameters(step)
     fills = [
         (key, template(value), step.signature.converter(key) if key in known else None)

@@ -28,6 +28,6 @@ def action(use: str) -> Callable[..., Any]:
 
 @functools.cache
 def parameters(use: str) -> dict[str, inspect.Parameter]:
-    """By the key that a document gives each under."""
+    """An action's parameters, by the key that a document gives each under."""
     every = inspect.signature(action(use)).parameters
     return {_KEYS.get((use, name), name): parameter for name, parameter in every.items() if name != "name"}

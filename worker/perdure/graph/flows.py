@@ -35,7 +35,7 @@ class DocumentFlow(Flow[..., Any]):
         super().__init__(run, name=document.name, **document.limits, **options)
 
     def _check_parameters(self, concurrency_key: str | None) -> None:
-        """The checker has done that, against the document's own fields."""
+        """Does nothing, since the checker has already checked them against the document's own fields."""
 
     @functools.cached_property
     def parameters(self) -> inputs.Parameters:

@@ -55,7 +55,7 @@ def build_flow(document: bytes, version: int, steps: Steps) -> Flow[..., Any]:
         try:
             last = await body(frame)
         except Exception as error:
-            # The first failure, which is where a replay starts, and not the first to come up here.
+            # Raise the failure that happened first, not the first to arrive here, since `Run.replay` starts from it.
             raise frame.section.error or error  # noqa: B904
         return last if output is None else output(frame.names)
 
@@ -63,7 +63,7 @@ def build_flow(document: bytes, version: int, steps: Steps) -> Flow[..., Any]:
 
 
 def _block(nodes: list[Node], steps: Steps) -> Runner:
-    """Its output is that of the step that is written last."""
+    """Makes the runner of a list of steps. Its output is that of the step that is written last."""
     runners = [_step(node, steps) for node in nodes]
 
     async def in_turn(frame: Frame) -> Any:
@@ -128,11 +128,11 @@ class _Failure(NamedTuple):
 
 
 async def _logged(error: Exception, name: str) -> Exception:
-    """Makes a step's failure of one that came before the step could begin, as that of an expression does."""
+    """Logs a failure that came before the step could begin, such as an expression's, as that step's failure."""
     scope = flow_scope("A step")
     if scope.execution.closed or scope.execution.main.failed_step(error):
         return error
-    current.set(Scope(scope.execution, scope.path))  # the attempt may have used the name up
+    current.set(Scope(scope.execution, scope.path))  # a fresh scope, since the failed try may have taken the step's key
     try:
         await _Failure(error).raise_it.options(name=name)()
     except Exception as logged:

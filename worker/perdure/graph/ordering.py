@@ -139,7 +139,7 @@ class Ordering:
                 self._findings.add(line, f"steps wait for each other in a cycle: {' -> '.join(cycle)}.{advice}")
 
     def _cycle_from(self, start: Place) -> list[str]:
-        """The shortest way back to it."""
+        """The shortest cycle of needs that leads from `start` back to it."""
         paths, reached = [[start.name]], set()
         for path in paths:
             for need in self._named[path[-1]].node.needs:
@@ -162,7 +162,10 @@ def _loop_hiding(target: Place, place: Place | None) -> Place | None:
 
 
 def _side_by_side(place: Place, target: Place) -> tuple[Place, Place] | None:
-    """The two, or the steps that they are inside, where these are in one list. Across branches, the router twice."""
+    """The two steps, or the steps that enclose them, at the level where they are in one list.
+
+    For steps in different branches of a router, both are that router.
+    """
     around = {id(outer.siblings): outer for outer in target.outwards()}
     return next(
         ((outer, around[id(outer.siblings)]) for outer in place.outwards() if id(outer.siblings) in around), None

@@ -26,12 +26,12 @@ class Place:
         return f'step "{self.name}"' if self.name else "the step"
 
     def outwards(self) -> Iterator[Place]:
-        """Itself, its parent and so on."""
+        """Yields this step, its parent and so on."""
         place: Place | None = self
         while place:
             yield place
             place = place.parent
 
     def loops(self) -> list[Place]:
-        """Those that it is inside, the outermost last."""
+        """The loops that this step is inside, the outermost last."""
         return [place for place in self.outwards() if place is not self and isinstance(place.node, Loop)]

@@ -1,4 +1,4 @@
-"""Which entries seed the replay of a graph flow's run. The document says what followed from what."""
+"""Which entries `Run.replay` copies from a graph flow's run. The document says what followed from what."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def reusable(
     known_steps: Collection[str] | None,
     changed_groups: Collection[str] = (),
 ) -> list[Entry]:
-    """As `model.reuse.reusable`. `document` is the old run's."""
+    """As `model.replay.reuse.reusable`. `document` is the old run's."""
     plan = _plan([decode(document).steps])
     seed = reuse.reusable(
         log,

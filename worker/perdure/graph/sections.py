@@ -15,7 +15,7 @@ class Section:
 
     def __init__(self) -> None:
         self.error: Exception | None = None
-        # Dicts for their order, which replay must find again.
+        # These are dicts and not sets, since a replay after a crash must go through them in the same order.
         self._waiting: dict[asyncio.Task[Any], None] = {}
         self._inner: dict[Section, None] = {}
 

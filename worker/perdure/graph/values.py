@@ -151,7 +151,7 @@ class _MappingView(_View):
 
 
 class _TableView(_View):
-    """Going through it is an error. As a mapping it would have the length 2, whatever its rows."""
+    """A table in an expression. Iterating it is an error: as a mapping it would have length 2, whatever its rows."""
 
     __slots__ = ()
 

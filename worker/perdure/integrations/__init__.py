@@ -29,7 +29,7 @@ def importing_app() -> Iterator[None]:
 
 
 def run_thread_job(job: Callable[[], R]) -> R:
-    """For a poll function, and for `asyncio.to_thread`, whose threads outlast the step that used them."""
+    """Runs a poll function or an `asyncio.to_thread` job, and cleans up, since its thread outlasts it."""
     try:
         return job()
     finally:
@@ -54,7 +54,7 @@ class Installer:
         }
 
     def install(self) -> None:
-        """For each library that has been imported since the last call."""
+        """Installs the hook of each library that has been imported since the last call."""
         for module in [module for module in self._pending if module in sys.modules]:
             step_hooks.insert(0, self._pending.pop(module)())
 

@@ -13,7 +13,7 @@ from perdure.engine.hooks import Manager
 
 @contextmanager
 def set_up() -> Iterator[None]:
-    """Around the app's import. An app may set Django up itself, once it has made its settings importable."""
+    """Wraps the app's import. An app may set Django up itself, once it has made its settings importable."""
     if importlib.util.find_spec("django") is None:
         yield
         return
@@ -35,7 +35,10 @@ def set_up() -> Iterator[None]:
 
 
 def close_connections() -> None:
-    """This thread's, whatever CONN_MAX_AGE says: steps' threads are many, and a kept connection may have died."""
+    """Closes this thread's connections.
+
+    It ignores CONN_MAX_AGE, since steps' threads are many and a kept connection may have died.
+    """
     if sys.modules["django.conf"].settings.configured:
         from django.db import Error, connections
 

@@ -31,7 +31,7 @@ class RunTrace:
         self.sampled = decision is decision.RECORD_AND_SAMPLE and (caller is None or caller.trace_flags.sampled)
 
     def context(self, run_id: str, part: str = "") -> SpanContext:
-        """Of a span of this run, or of a child or a continuation, which shares a caller's trace."""
+        """The context of a span of this run, or of a child or a continuation, which shares a caller's trace."""
         trace_id = self._caller.trace_id if self._caller else traces.own_trace_id(run_id)
         flags = TraceFlags(TraceFlags.SAMPLED if self.sampled else TraceFlags.DEFAULT)
         state = self._caller.trace_state if self._caller else None

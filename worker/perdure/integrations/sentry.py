@@ -32,7 +32,7 @@ def report_errors(context: Context) -> Iterator[None]:
 
 
 def _censored(value: Any) -> Any:
-    """An event holds the exception's message, and the local variables of its frames."""
+    """Censors secrets in an event, which holds the exception's message and its frames' local variables."""
     if isinstance(value, str):
         return secrets.censor(value)
     if isinstance(value, dict):

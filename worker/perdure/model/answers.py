@@ -31,7 +31,7 @@ def encode_answer(wait: WaitInfo, value: Any) -> bytes:
 
 
 def find_wait(waits: Iterable[WaitInfo], kind: str, key: str | None, run: str) -> WaitInfo | None:
-    """The one of this kind that is meant. `run` is how an error names their run."""
+    """The open wait of this kind that the caller means. `run` is how an error message names the run."""
     found = [wait for wait in waits if wait.kind == kind and key in (None, wait.key)]
     if len(found) > 1:
         keys = ", ".join(wait.key for wait in found[:10])

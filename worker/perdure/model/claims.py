@@ -36,7 +36,7 @@ class Assignment(msgspec.Struct, array_like=True):
     started_by: str = ""  # its parent's id, if it has a trace
 
     def __post_init__(self) -> None:
-        if "" in self.lineage:  # perdure.claim says why they come this way
+        if "" in self.lineage:  # the trace and the parent come packed into the lineage; perdure.claim says why
             *self.lineage, _, self.trace, self.started_by = self.lineage
 
     @property
@@ -79,7 +79,7 @@ class Halted(_Ending, frozen=True, tag="halted"):
 
 
 class Released(_Ending, frozen=True, tag="released"):
-    """Any worker may take the run on. `why` becomes the next claim's reason."""
+    """Any worker may claim the run again. `why` becomes the next claim's reason."""
 
     why: str
     reason: str | None = None

@@ -88,12 +88,12 @@ def encode(value: Any, what: str = "The value") -> bytes:
 
 
 def encode_for_others(value: Any, what: str) -> bytes:
-    """For a value whose annotation is not known here, as a signal's is not. So every object in it gets marks."""
+    """Encodes a value whose reader's annotation is not known here, such as a signal, so every object gets marks."""
     return encode_plain(value) or MarkingEncoder(Detail.ALL_OBJECTS).encode(value, what)
 
 
 def encode_for_readers(value: Any) -> bytes:
-    """For a value that is shown and never rebuilt, so private attributes stay out of it."""
+    """Encodes a value that is only shown and never rebuilt, so private attributes stay out of it."""
     return encode_plain(value) or Encoder().encode(value)
 
 

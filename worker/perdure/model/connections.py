@@ -19,7 +19,7 @@ _OWN_TOKEN_PARAMETERS = {"grant_type", "client_id", "client_secret"}
 
 
 def check_secret_name(name: object, what: str = "A secret's name") -> str:
-    # What was given is not repeated, since it may be the value.
+    # The message does not quote what was given, since that may be the secret's value.
     if not isinstance(name, str) or len(name) > MAX_NAME or not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name):
         raise InvalidInput(f"{what} must be a name like STRIPE_KEY: letters, digits and _.")
     return name
@@ -97,6 +97,8 @@ class Token(msgspec.Struct, frozen=True):
 
 
 class SecretInfo(msgspec.Struct, kw_only=True):
+    """A stored secret's name, and who last set it. Its value is never given back."""
+
     name: str
     updated_by: str
     updated_at: datetime
@@ -109,7 +111,7 @@ class ConnectionInfo(msgspec.Struct, kw_only=True):
     kind: Literal["api_key", "oauth"]
     connected: bool
     problem: str | None  # why it must be provided again
-    waiting: int  # runs
+    waiting: int  # how many runs wait for it
     link: str | None  # of the newest request
     updated_by: str | None
     updated_at: datetime | None

@@ -14,6 +14,8 @@ MAX_DOCUMENT = 1 * MIB
 
 
 class Problem(msgspec.Struct, frozen=True):
+    """One thing that is wrong with a graph flow's document, and the file and line where it is."""
+
     file: str
     line: int
     message: str
@@ -45,12 +47,16 @@ class Checked(msgspec.Struct, frozen=True):
 
 
 class Draft(msgspec.Struct, frozen=True):
+    """A document that was saved but not published, with the problems that it has."""
+
     name: str
     text: str
     problems: list[Problem]
 
 
 class GraphInfo(msgspec.Struct, kw_only=True):
+    """A graph flow: its published versions, which of them is active, and whether it is switched on."""
+
     name: str
     active: int | None  # the version that gets new runs
     enabled: bool

@@ -1,4 +1,4 @@
-"""Lowering a value to MessagePack's own types and extensions."""
+"""Lowering a value: turning it into MessagePack's own types and extensions."""
 
 from __future__ import annotations
 
@@ -111,7 +111,7 @@ def _is_plain(value: Any, depth: int = 0) -> bool:
 
 
 def encode_plain(value: Any) -> bytes | None:
-    """The short way to the bytes that an Encoder gives, for the most common values. None for all others."""
+    """A fast path that gives the same bytes as an Encoder, for the most common values. None for all others."""
     if not _is_plain(value):
         return None
     try:
@@ -177,7 +177,7 @@ class Encoder:
         return ext(Tag.OBJECT, (name, self.mapping(((key, item) for key, item, _ in fields), depth)))
 
     def stand_in(self, value: Any, inner: Any, depth: int, *, equal: bool = False) -> Any:
-        """Lowers `inner` in place of `value`. `equal` says that the two are, and differ only in class."""
+        """Lowers `inner` in place of `value`. `equal` says that the two are equal, and differ only in class."""
         return self.lower(inner, depth)
 
     def registered(self, value: Any, registration: Registration, depth: int) -> Any:
@@ -275,7 +275,7 @@ class Encoder:
         raise Unsupported(value)
 
     def variant(self, value: Any, lowered: Ext) -> Any:
-        """A pure path, or pandas' Timestamp or Timedelta, which is `lowered` as the usual class of its kind is."""
+        """Hook for a pure path, or pandas' Timestamp or Timedelta. `lowered` is its form as the usual class."""
         return lowered
 
     def _is_reference(self, secret: Any) -> bool:

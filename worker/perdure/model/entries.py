@@ -74,12 +74,12 @@ def name_of(key: str) -> str:
     return key.rpartition("/")[2].partition("#")[0]
 
 
-OVERRIDE = ":override/"  # begins the key of a mark that holds what a replay changes in a group
+OVERRIDE = ":override/"  # begins the key of a mark that holds what `Run.replay` changed in a group
 _REUSABLE = ":offer/"
 
 
 def to_reusable(outcome: Entry) -> Entry:
-    """Another run's outcome as a mark, which replay does not expect but takes if the flow asks for it."""
+    """Wraps another run's outcome as a reusable result: a mark that is taken only if the flow asks for its key."""
     return msgspec.structs.replace(outcome, kind=Kind.MARK, key=f"{_REUSABLE}{outcome.kind.value}/{outcome.key}")
 
 

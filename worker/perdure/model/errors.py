@@ -103,7 +103,7 @@ class TooLarge(InvalidInput):
 
 
 class NotFound(PerdureError, LookupError):
-    """No such run, flow or waitpoint in this workspace."""
+    """No such run, flow, approval or form exists in this workspace."""
 
     code = "NOT_FOUND"
 

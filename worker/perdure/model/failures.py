@@ -38,7 +38,7 @@ def encode_failure(error: BaseException, info: ErrorInfo) -> bytes:
 
 
 def leaves(error: BaseException) -> Iterator[BaseException]:
-    """The exceptions in a group and in its groups. Any other exception is its own."""
+    """The exceptions in a group and in its nested groups. Any other exception yields just itself."""
     waiting = [error]
     while waiting:
         if isinstance(error := waiting.pop(), BaseExceptionGroup):
@@ -69,7 +69,7 @@ def _rebuild(stored: dict[str, Any]) -> Exception:
 
 
 def describe(error: BaseException, step: str | None = None) -> ErrorInfo:
-    """A group is told by the first member that forbids a retry, or else by its first."""
+    """Describes an exception. For a group, it takes the first member that forbids a retry, or else the first."""
     members = list(leaves(error))
     first = next((member for member in members if not _describe(member, "", None).retryable), members[0])
     info = _describe(first, step, _traceback(error))

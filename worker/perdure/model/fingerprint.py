@@ -28,14 +28,14 @@ class CanonicalEncoder(Encoder):
         return self.mapping(given, depth)
 
     def registered(self, value: Any, registration: Registration, depth: int) -> Any:
-        """Registering a class that could be stored already must not make its unfinished runs diverge."""
+        """Ignores a registration if the class was storable without it, so that adding one makes no run diverge."""
         try:
             return self.unregistered(value, depth)
         except Unsupported:
             return super().registered(value, registration, depth)
 
     def missing(self, value: Any) -> Any:
-        """NaT has always counted as a datetime here."""
+        """NaT counts as a datetime here, as it did in the first release, so that fingerprints do not change."""
         return (
             msgspec.msgpack.Ext(Tag.DATETIME.value, _pack(("NaT", None, value.fold)))
             if isinstance(value, datetime)
@@ -43,7 +43,9 @@ class CanonicalEncoder(Encoder):
         )
 
     def reference(self, found: Reference) -> Any:
-        """The name alone: a value that needed no quoting may be rotated to one that does."""
+        """Keeps only the secret's name, not its spelling: a value that needed no quoting may be rotated to one that
+        does.
+        """
         return found[:1]
 
     def _order(self, item: tuple[Any, Any]) -> tuple[str, bytes]:
@@ -52,7 +54,7 @@ class CanonicalEncoder(Encoder):
 
 
 def identify(value: Any, what: str) -> tuple[bytes, tuple[str, ...], int, bytes | None]:
-    """Its fingerprint, the secrets that this holds as references, its size, and its bytes if those came free."""
+    """Returns a value's fingerprint, the secrets that it refers to, its size, and its bytes if they are at hand."""
     if data := encode_plain(value):
         return fingerprint(MSGPACK + _pack_sorted(value)), (), len(data), data
     encoder = CanonicalEncoder(current().known.lasting)

@@ -13,9 +13,9 @@ ROOT = "root"  # the one field of a label
 
 
 class Flag(enum.IntEnum):
-    """They are stored, so they never change."""
+    """The bits of `Marks.flags`. They are stored, so they never change."""
 
-    CHECKED = 1  # its writer held it against the annotation, so a class of another name is the same one, renamed
+    CHECKED = 1  # its writer checked it against the annotation, so a class of another name is the same one, renamed
     INCOMPLETE = 2  # an attribute could not be stored, and only the class can make it again
     LABEL = 4  # it is no object with fields, but one value and the name of its class, as an enum's member is
     DISPENSABLE = 8  # a label on a value that is equal without it

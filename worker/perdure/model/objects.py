@@ -30,7 +30,7 @@ def per_class(function: F) -> F:
     def call(*arguments: Any) -> Any:
         try:
             hash(arguments)
-        except TypeError:  # as an Annotated may be
+        except TypeError:  # an Annotated may be unhashable
             return function(*arguments)
         return cached(*arguments)
 
@@ -128,7 +128,7 @@ def path_of(cls: type) -> str:
 
 @per_class
 def base_names(cls: type) -> list[str]:
-    """Of the user's classes that it derives from."""
+    """The names of the user's classes that it derives from."""
     libraries = ("builtins", "typing", "abc", "enum", "msgspec", "pydantic")
     bases = (base for base in origin_of(cls).__mro__[1:] if base.__module__.partition(".")[0] not in libraries)
     return [origin_of(base).__name__ for base in bases]

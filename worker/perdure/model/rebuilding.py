@@ -58,7 +58,7 @@ def _with_subclasses(classes: Iterable[type]) -> Iterator[type]:
 
 
 def _loaded(path: str) -> Any:
-    """Through `vars`, since a module's `__getattr__` may import."""
+    """Finds a class that is already loaded. It goes through `vars`, since a module's `__getattr__` may import."""
     module, _, name = path.partition(":")
     found: Any = sys.modules.get(module)
     for part in name.split("."):
@@ -124,7 +124,7 @@ def make_labelled(cls: Any, inner: Any) -> Any:
 def make_object(
     cls: Any, values: dict[str, Any], extra: dict[str, Any], attributes: dict[str, Any], marks: Marks
 ) -> Any:
-    """`values` may lack fields that the class has gained, and have some that it has lost."""
+    """Rebuilds an object. `values` may lack fields that the class has gained, and have some that it has lost."""
     try:
         if objects.is_pydantic(cls):
             return _model(cls, values, extra, attributes, marks)

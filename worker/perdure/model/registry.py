@@ -36,7 +36,7 @@ def register(cls: type[T], *, encode: Callable[[T], Any], decode: Callable[[Any]
 
 
 def registration_of(cls: Any) -> Registration | None:
-    """That of the class or of its nearest registered base."""
+    """The registration of the class, or of its nearest registered base."""
     if registered:
         for base in getattr(cls, "__mro__", ()):
             if base in registered:

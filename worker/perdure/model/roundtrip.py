@@ -63,7 +63,7 @@ class RoundTrip:
                         raise
         except PerdureError:
             raise
-        except Exception as error:  # from the user's classes
+        except Exception as error:  # raised by the user's classes
             raise Unencodable(f"{self._what} cannot be stored: {secrets.censor(repr(error))}.") from error
         return data, result, lost
 
@@ -130,7 +130,7 @@ class _Comparison:
         self.made = False  # whether plain data became an object with fields
 
     def compare(self, before: Any, after: Any, *, inside: bool) -> None:
-        """Raises _Changed. `inside` an object, nothing may come back as plain data."""
+        """Raises _Changed if `after` is not what `before` was. `inside` an object, nothing may become plain data."""
         kind = type(before)
         if kind in LEAVES and type(after) is kind:
             # A connection's token is never stored, and NaN is equal to nothing.
@@ -206,7 +206,10 @@ class _Comparison:
         return not inside or isinstance(value, str | int)  # a StrEnum's member is equal to its text
 
     def _private(self, before: Any, after: Any) -> None:
-        """One that could not be stored was made again by its class. A new lock is as good as the old one."""
+        """Compares private attributes.
+
+        One that could not be stored was made again by its class, and a new lock is as good as the old one.
+        """
         kept = objects.attributes_of(after)
         for name, item in objects.attributes_of(before).items():
             again = kept.get(name, objects.NO_DEFAULT)

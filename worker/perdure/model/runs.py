@@ -1,4 +1,8 @@
-"""Runs, steps, claims, flows and workers as the client reports them."""
+"""Runs, steps, claims, flows and workers as the client reports them.
+
+A class's docstring becomes part of the stored input schema of any flow that takes one. So the exported classes that
+were released without a docstring, and those inside them, are described in comments.
+"""
 
 import enum
 from datetime import datetime
@@ -11,6 +15,7 @@ from perdure.model.errors import ErrorInfo
 T = TypeVar("T")
 
 
+# Where a run stands. A waiting run goes on by itself when its wait ends; a paused one needs someone to act.
 class Status(enum.StrEnum):
     PENDING = "pending"
     RUNNING = "running"
@@ -22,9 +27,11 @@ class Status(enum.StrEnum):
 
     @property
     def finished(self) -> bool:
+        """Whether the run has ended for good: completed, failed or cancelled."""
         return self in (Status.COMPLETED, Status.FAILED, Status.CANCELLED)
 
 
+# One step, wait or child of a run, as `Run.info` lists them.
 class StepInfo(msgspec.Struct, kw_only=True):
     key: str
     name: str
@@ -44,6 +51,7 @@ class StepInfo(msgspec.Struct, kw_only=True):
     rows: int | None = None
 
 
+# One stretch of time for which a worker held the run. `epoch` numbers a run's claims.
 class ClaimInfo(msgspec.Struct, kw_only=True):
     epoch: int
     worker: str
@@ -79,6 +87,7 @@ class AuditRecord(msgspec.Struct, kw_only=True):
     detail: str | None
 
 
+# A run without its payloads and steps, as `Client.runs` lists them.
 class RunSummary(msgspec.Struct, kw_only=True):
     id: str
     workspace: str
@@ -101,6 +110,7 @@ class RunSummary(msgspec.Struct, kw_only=True):
     finished_at: datetime | None
 
 
+# All that `Run.info` tells of a run.
 class RunInfo(RunSummary, kw_only=True):
     input: Any
     output: Any
@@ -115,6 +125,8 @@ class RunInfo(RunSummary, kw_only=True):
 
 
 class LogLine(msgspec.Struct, kw_only=True):
+    """One line that a run's flow code or one of its steps printed or logged."""
+
     at: datetime
     epoch: int
     step: str | None  # None for flow code
@@ -125,6 +137,8 @@ class LogLine(msgspec.Struct, kw_only=True):
 
 
 class FlowInfo(msgspec.Struct, kw_only=True):
+    """One version of a flow: its limits, the schema of its input, and how many workers serve it."""
+
     name: str
     version: int
     graph: bool
@@ -144,6 +158,8 @@ class FlowInfo(msgspec.Struct, kw_only=True):
 
 
 class WorkerInfo(msgspec.Struct, kw_only=True):
+    """A worker: whether it is live, the flows that it serves, and how many runs it holds."""
+
     id: str
     build: str
     live: bool
@@ -155,6 +171,8 @@ class WorkerInfo(msgspec.Struct, kw_only=True):
 
 
 class LeaseInfo(msgspec.Struct, kw_only=True):
+    """A run that a worker holds. Another worker may take it over if the lease is not renewed by `until`."""
+
     run_id: str
     flow: str
     version: int
@@ -176,6 +194,8 @@ class Outcomes(msgspec.Struct, kw_only=True):
 
 
 class WorkspaceInfo(msgspec.Struct, kw_only=True):
+    """A workspace's name and its limits on the new runs that replaying makes."""
+
     name: str
     replays_per_minute: int
     max_replay_depth: int
@@ -196,11 +216,15 @@ class Cancellations(msgspec.Struct):
 
 
 class Page(msgspec.Struct, Generic[T]):
+    """One page of a list. Pass `next` as the cursor to get the following page; it is None on the last."""
+
     items: list[T]
     next: str | None = None  # the cursor of the following page
 
 
 class Attempt(msgspec.Struct, kw_only=True):
+    """One attempt of a step, and how it ended."""
+
     number: int
     epoch: int
     status: str  # a step's statuses, or interrupted
@@ -210,6 +234,8 @@ class Attempt(msgspec.Struct, kw_only=True):
 
 
 class StepDetail(StepInfo, kw_only=True):
+    """A step, with each of its attempts in `tries`."""
+
     tries: list[Attempt]
 
 
@@ -231,7 +257,7 @@ class Bar(msgspec.Struct, kw_only=True):
 
 
 class Timeline(Page[Bar], kw_only=True):
-    """A page of the bars directly under one."""
+    """A page of the bars directly under `parent`, in a run's tree of steps."""
 
     previous: str | None
     parent: Bar | None  # None while the run has no step
@@ -239,6 +265,8 @@ class Timeline(Page[Bar], kw_only=True):
 
 
 class Share(Page[Bar], kw_only=True):
+    """A page of the steps in one part of a lane. `count` is the number in the whole part."""
+
     count: int
 
 

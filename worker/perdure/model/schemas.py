@@ -44,7 +44,7 @@ _CONSTRAINTS = {
 
 
 def schema_of(annotation: Any) -> Schema:
-    """The schema of `annotation`, or one that allows anything: the worker has the last word."""
+    """The schema of `annotation`, or else one that allows anything, since the worker checks the input again."""
     if annotation is datetime:
         return {"type": "string", "format": "date-time"}  # msgspec leaves the format out
     if get_origin(annotation) in (Union, types.UnionType):
@@ -59,7 +59,7 @@ def schema_of(annotation: Any) -> Schema:
 
 
 def _any_of(members: list[Schema]) -> Schema:
-    """Member by member, since msgspec describes only the unions that it can decode."""
+    """Joins the schemas of a union's members, since msgspec describes only the unions that it can decode."""
     definitions: dict[str, Schema] = {}
     for member in members:
         for name, definition in member.pop("$defs", {}).items():

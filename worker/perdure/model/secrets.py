@@ -14,14 +14,14 @@ import msgspec
 
 from perdure.model.errors import PerdureError
 
-# A shorter value would match ordinary text.
+# A value shorter than this is not looked for, since it would match ordinary text.
 _SHORTEST = 4
-# A shorter one may turn up by chance inside a longer word or number, which rotating it must not change.
+# A value shorter than this may turn up by chance inside a word or a number, which rotating it must not change.
 _DISTINCTIVE = 8
-# A shorter one may be an ordinary word, which must not be replaced for good.
+# A value shorter than this may be an ordinary word, which must not be replaced for good.
 _UNIQUE = 16
 _MOST_TOKENS = 32
-# They would give a workspace's documents the data of all the others.
+# No workspace may read these variables: they would give its documents the data of all the others.
 _WORKERS_OWN = ("PERDURE_", "PGPASSWORD")
 _SHARED = "PERDURE_SHARED_SECRETS"
 
@@ -57,6 +57,7 @@ class Secret:
         learn(name)
 
     def reveal(self) -> str:
+        """Returns the secret's value. Call it where the value is needed, such as for a request's header."""
         return spell(self.name, "raw")
 
     def __repr__(self) -> str:
@@ -122,7 +123,7 @@ class Finder:
         return any(data in value for data in self._bytes)
 
     def split(self, text: str, *, for_storing: bool = False) -> list[str | Reference]:
-        """Plain stretches and references, in turn."""
+        """Splits text into plain stretches and references to secrets, which alternate."""
         parts = (self._stored_pattern if for_storing else self._pattern).split(text)
         return [self._references[part] if i % 2 else part for i, part in enumerate(parts)]
 
@@ -147,13 +148,19 @@ class Secrets:
         return os.environ.get(name) if name not in self.stored.locked and self.may_read(name) else None
 
     def may_read(self, variable: str) -> bool:
-        """Code is bound like a document, since a document can hand it a reference to any secret."""
+        """Whether the workspace may read this variable.
+
+        Code has the same limits as a document, since a document can hand it a reference to any secret.
+        """
         if variable.startswith(_WORKERS_OWN):
             return False
         return self.stored.workspace == "default" or variable in re.split(r"[,\s]+", os.environ.get(_SHARED, ""))
 
     def adopt(self, stored: Stored) -> None:
-        """The names that were known stay so, with their new values. A value that code may have kept stays censored."""
+        """Takes newly loaded secrets.
+
+        Names that were censored stay so, with their new values. So does an old value, since code may have kept it.
+        """
         self.stored = stored
         for name, value in self.known.values.items():
             if len(value) >= _UNIQUE and value != self.get(name):
@@ -161,7 +168,7 @@ class Secrets:
         self.known = Finder(self.known.values, {**self.known.tokens, **self._withheld})
 
     def serve(self, workspace: str) -> None:
-        """A process that has no stored secrets goes from one workspace to another."""
+        """Switches a process that holds no stored secrets to another workspace."""
         if workspace != self.stored.workspace:
             self.adopt(Stored(workspace))
 

@@ -21,7 +21,7 @@ FORMULA, PLAIN_NUMBER = r"^\s*[-=+@]|^[\t\r]", r"[-+][0-9]+(\.[0-9]+)?"
 
 
 def disarmed(text: str) -> str:
-    """For a cell of CSV: an apostrophe in front makes it text."""
+    """Escapes a CSV cell that a spreadsheet would evaluate, by putting an apostrophe in front."""
     return f"'{text}" if re.match(FORMULA, text) and not re.fullmatch(PLAIN_NUMBER, text) else text
 
 
@@ -43,7 +43,7 @@ class TableExpired(Refused):
 
 
 class TableFile(msgspec.Struct, frozen=True, array_like=True):
-    """It does not say where it lies, so a copy for a replay changes no logged value."""
+    """Identifies a table's file but not where it lies, so a copy for `Run.replay` changes no logged value."""
 
     id: str
     size: int
@@ -65,10 +65,12 @@ class Table:
 
     @property
     def rows(self) -> int:
+        """The number of rows. It is known without reading the file."""
         return self._rows
 
     @property
     def columns(self) -> dict[str, str]:
+        """Each column's name and its DuckDB type, in order."""
         return dict(self._columns)
 
     def __repr__(self) -> str:
@@ -82,7 +84,7 @@ class Table:
 
     @staticmethod
     async def from_rows(rows: Iterable[Mapping[str, Any]], *, name: str = "from_rows") -> Table:
-        """A table of these rows. In flow code this is a step."""
+        """Makes a table from dicts, one for each row. In flow code this is a step."""
         return await table_operations.load().from_rows(rows, name)
 
     @staticmethod
@@ -91,11 +93,11 @@ class Table:
         return await table_operations.load().from_arrow(data)
 
     async def to_rows(self, *, name: str = "to_rows") -> list[Row]:
-        """All of its rows, in memory. In flow code this is a step."""
+        """Reads all of its rows into memory, as dicts. In flow code this is a step."""
         return await table_operations.load().page(self, 0, self._rows, name)
 
     async def to_arrow(self) -> Any:
-        """All of it as a PyArrow table. Not for flow code."""
+        """Reads all of it as a PyArrow table. Call it in a step or outside a run, not in flow code."""
         return await table_operations.load().to_arrow(self)
 
     def batches(self, size: int = 1000) -> AsyncIterator[list[Row]]:
@@ -103,7 +105,7 @@ class Table:
         return table_operations.load().batches(self, size)
 
     async def iterate(self) -> AsyncIterator[Row]:
-        """Its rows in order, fetched in batches."""
+        """Yields its rows in order, fetching them in batches: `async for row in table.iterate()`."""
         async for batch in self.batches():
             for row in batch:
                 yield row

@@ -354,7 +354,7 @@ def parse_trigger(mapping: Any) -> Trigger:
 
 
 def trigger_schema() -> dict[str, Any]:
-    """JSON Schema, for editors. `trigger_problems` has the last word."""
+    """JSON Schema, for editors. `trigger_problems` checks more, and decides what is valid."""
     return {
         "oneOf": [
             {

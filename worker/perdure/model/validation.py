@@ -65,7 +65,7 @@ def boxed(annotation: Any, plain: Converter) -> Converter:
         try:
             return msgspec.convert((value,), box, str_keys=True, dec_hook=_custom).value
         except msgspec.ValidationError:
-            return plain(value)  # for a message without the box
+            return plain(value)  # fails again, with a message that does not name the wrapping Struct
 
     return convert
 
@@ -200,7 +200,7 @@ def _instance(annotation: Any, keywords: dict[str, str | None]) -> Converter:
 
     @functools.cache
     def field(name: str) -> Converter:
-        """Late, since a class may hold itself."""
+        """Makes a field's converter on first use, since a class may have a field of its own type."""
         return validator(annotations.get(name, Any))
 
     def convert(value: Any) -> Any:

@@ -24,7 +24,7 @@ class Caller:
 
 
 def csrf_token(cookie: str) -> str:
-    """Another site can make a browser send the cookie, but can neither read this nor work it out."""
+    """The CSRF token for a cookie. Another site can make a browser send the cookie, but cannot learn this."""
     return hmac.digest(cookie.encode(), b"csrf", "sha256").hex()
 
 

@@ -62,7 +62,7 @@ async def answer(request: web.Request, client: Client, wait: WaitInfo, body: Any
 
 
 async def callback(request: web.Request) -> web.Response:
-    """Leads to the link's page, with the outcome in the fragment. Only the browser that set out can come back."""
+    """Redirects to the link's page, with the outcome in the fragment. Only the browser that began may finish."""
     state = request.query.get("state", "")
     ticket = request.cookies.get(_cookie(state)) if re.fullmatch("[0-9a-f]{32}", state) else None
     if not ticket or not (consent := Consent.of(ticket, state)):
@@ -94,5 +94,5 @@ async def _arrive(request: web.Request, consent: Consent) -> str:
 
 
 def _report(wait: WaitInfo | None, error: PerdureError) -> None:
-    """The cause is for operators, and the visitor may be anyone."""
+    """Logs the cause for operators. The visitor, who may be anyone, is not shown it."""
     log.warning("a connection could not be made", run=wait and wait.run_id, error=str(error))

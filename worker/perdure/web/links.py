@@ -23,7 +23,7 @@ from perdure.web.wire import convert, read_json
 
 _PAGE = Path(__file__).parent / "static" / "wait.html"
 _TOKEN = re.compile("[a-z2-7]{32}")
-# Also inside another URL, or cut short in a preview.
+# Finds a link in text, also inside another URL or cut short in a preview.
 _IN_TEXT = re.compile(r"((?:/|%2[Ff])wait(?:/|%2[Ff]))(?:[a-z2-7]{32}|[a-z2-7]{8,31}(?=…))")
 
 
@@ -54,7 +54,7 @@ async def _open(request: web.Request) -> web.Response:
     if "application/json" not in request.headers.get("Accept", ""):
         return web.Response(body=_PAGE.read_bytes(), content_type="text/html", charset="utf-8")
     _, wait = await _find(request)
-    # Nothing of the run or its workspace: the reader is from outside.
+    # The answer says nothing of the run or its workspace, since the reader is from outside.
     schema = connecting.shown(wait) if wait.kind == "connection" else wait.schema
     return json_response({"kind": wait.kind, "title": wait.title, "schema": schema, "until": wait.until})
 

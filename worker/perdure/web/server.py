@@ -75,7 +75,10 @@ async def _serve(setup: Setup, control: socket.socket, stop: asyncio.Event) -> N
 
 
 def _end(code: int) -> NoReturn:
-    """Without waiting for threads, which may be stuck on a mail server, and with all that poll functions started."""
+    """Kills all that poll functions started, and exits.
+
+    It does not wait for threads, which may be stuck on a mail server.
+    """
     for pid in list(processes.descendants(os.getpid())):
         with suppress(OSError):
             os.kill(pid, signal.SIGKILL)

@@ -51,7 +51,7 @@ def _explain(error: Exception) -> tuple[int, ErrorInfo]:
     if isinstance(error, web.HTTPException):
         return error.status, ErrorInfo(error.reason.upper().replace(" ", "_"), f"{error.reason}.")
     if isinstance(error, Unavailable):
-        # The cause names the database or the bucket, and the caller may be anyone.
+        # The cause is not passed on: it names the database or the bucket, and the caller may be anyone.
         log.warning("a request could not be served", error=str(error))
         return 503, ErrorInfo(error.code, "The database or the storage cannot be used now. Try again.", retryable=True)
     if isinstance(error, PerdureError):
@@ -68,7 +68,7 @@ def _detail(error: PerdureError) -> Any:
 
 
 async def read_json(request: web.Request, limit: int) -> Any:
-    """The body, however it is labelled. One that is empty is an object with nothing in it."""
+    """Reads the body as JSON, whatever its Content-Type. An empty body counts as `{}`."""
     if request.headers.get("Content-Encoding", "identity").lower() != "identity":
         raise InvalidInput("The body is compressed. Send it without a Content-Encoding.")
     body = await receive_body(request, limit)

@@ -93,7 +93,7 @@ class _Borrowed(drivers.Asyncpg):
 def _adapter_of(connection: Any) -> Any:
     """Finds the connection's SQLAlchemy adapter.
 
-    Nothing leads from one to the other, so the heap is searched. A connection that has none is searched for once.
+    The connection does not point to it, so the heap is searched: only once, for a connection that has none.
     """
     from asyncpg import Pool
     from asyncpg.pool import PoolConnectionProxy

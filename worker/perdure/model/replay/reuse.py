@@ -96,7 +96,7 @@ def _kept(log: list[Entry], causes: Causes, before: set[str], reused: set[str]) 
         elif entry.ref or from_reusable(entry):
             keep = False  # these are made anew
         elif entry.kind is Kind.GROUP:
-            # Groups are made anew too, but those that hold kept work keep their times.
+            # Groups are made anew too. Those that hold kept work are copied, for the sake of their times.
             keep = f"{entry.key}/" in enclosing and not causes.touches(f"{entry.key}/")
             keep = keep and (not entry.final or (entry.phase is Phase.COMPLETED and not past_cut))
         else:

@@ -44,7 +44,7 @@ async def sign_in(request: web.Request, response: web.Response, caller: Caller) 
         max_age=int(SIGN_IN_LASTS.total_seconds()),
         httponly=True,
         samesite="Strict",
-        # Behind a proxy that ends TLS, only the browser knows.
+        # Behind a proxy that ends TLS, only the browser's Origin tells that the site is on HTTPS.
         secure=request.headers.get("Origin", "").startswith("https:"),
     )
 
