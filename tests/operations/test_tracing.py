@@ -291,7 +291,7 @@ def test_opentelemetry_is_not_imported_unless_it_is_to_be_used(env, monkeypatch)
     for name, value in env.items():
         monkeypatch.setenv(name, value)
     code = (
-        "import sys, perdure.daemon.lifetime, perdure.executor.executor, perdure.web.site;"
+        "import sys, perdure.daemon.lifetime, perdure.executor.executor, perdure.web.endpoints;"
         "import perdure.daemon.telemetry.tracing as t;"
         "assert t.traces.current() is None;"
         "assert t.configured_tracing('w') is None and 'opentelemetry' not in sys.modules"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from perdure.cli import options, terminal
 from perdure.cli.options import COUNT, client_command, option
-from perdure.cli.show import run_status, story, took
+from perdure.cli.show import render_run, run_status, took
 from perdure.cli.terminal import ago, assignments, instant, print_json, show_table
 from perdure.model.terminal import printable
 
@@ -45,7 +45,7 @@ async def show(client: Client, run_id: str, whole: bool, as_json: bool) -> None:
     if as_json:
         print_json(run)
     else:
-        terminal.show(*story(run, whole=whole))
+        terminal.show(*render_run(run, whole=whole))
 
 
 @client_command

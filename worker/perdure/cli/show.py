@@ -19,7 +19,7 @@ _ROWS = 40
 _CLAIMS = 12
 
 
-def story(run: RunInfo, *, whole: bool) -> Iterator[Any]:
+def render_run(run: RunInfo, *, whole: bool) -> Iterator[Any]:
     yield table(["", ""], ((text(name, "bold dim"), value) for name, value in _facts(run) if value))
     if run.claims:
         yield ""

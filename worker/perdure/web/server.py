@@ -25,14 +25,14 @@ from perdure.triggers.deliveries import Deliveries
 from perdure.triggers.scheduler import Scheduler
 from perdure.triggers.smtp import serving_smtp
 from perdure.triggers.webhooks import Webhooks
-from perdure.web import site
+from perdure.web import endpoints
 
 
 def application(deliveries: Deliveries) -> web.Application:
     """All that is served on --http."""
     app = web.Application()
     Webhooks(deliveries).add_to(app)
-    site.add_to(app, deliveries.database.url)
+    endpoints.add_to(app, deliveries.database.url)
     return app
 
 
