@@ -23,6 +23,7 @@ from perdure.model import claims, failures
 from perdure.model.errors import Damaged, ErrorInfo, Unavailable
 from perdure.model.flows import FlowSpec
 from perdure.model.limits import format_size
+from perdure.model.text import readable
 from perdure.store.database import Database
 
 CHECK_EVERY = 0.05
@@ -60,7 +61,7 @@ class Claim:
         self.deadline = deadline  # the uptime until which the lease is certain
         self.buffer = WriteBuffer(run)
         self._requests = Requests(
-            run, services.storage, services.database, services.transaction_permits, self._tell, self.interrupt
+            run, services.storage, services.database, services.transaction_permits, self._tell, self._on_error
         )
         self._executor: Executor | None = None
         self.over = False  # nothing more is written or started
@@ -99,6 +100,19 @@ class Claim:
         return self.run.secrets_stamp != 0 and self._secrets is None
 
     def begin(self) -> None:
+        try:
+            self._begin()
+        except Exception as error:
+            self._on_error(error)
+
+    def _on_error(self, error: BaseException) -> None:
+        """Whatever went wrong in the daemon, the claim ends: its lease must not be renewed with nothing behind it."""
+        log.error("a claim failed", **self.labels, exc_info=error)
+        problem = readable(f"{type(error).__name__}: {error}")
+        shortage = isinstance(error, OSError | MemoryError)
+        self.interrupt(self._put_off(f"Its worker failed. {problem}") if shortage else claims.Halted("error", problem))
+
+    def _begin(self) -> None:
         if self.run.entries or self.run.input is None or not self._known or self._lacks_secrets:
             self.buffer.forget_log()
             self._requests.spawn(self._load())
@@ -181,6 +195,9 @@ class Claim:
             return
         if cancelled:
             log.info("run cancelled", **self.labels)
+            if self._executor:
+                self._pool.dismiss(self._executor)
+                self._executor = None
         elif not self.lapsed:
             self._services.metrics.leases_lost.inc()
             log.warning("lease lost", **self.labels, step=self._in_flight)

@@ -145,7 +145,7 @@ class Daemon:
                 await self._database.fetch("remove_worker", self._id)
 
     def _why_not_ready(self) -> str | None:
-        problem = self._heartbeat.problem or self._sweeper.problem or self._sidecar.problem
+        problem = self._heartbeat.problem or self._sweeper.problem or self._sidecar.problem or self._pool.problem
         return problem or (None if self._slots.claiming else "not taking runs")
 
     async def serve(self, until: Awaitable[object], *, only: str | None = None) -> None:

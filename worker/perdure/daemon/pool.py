@@ -54,7 +54,8 @@ class Pool:
         self._start_limit: float | None = None
         self._first: asyncio.Future[None] | None = None
         self._keeps_spare = False
-        self._failing = False  # whether the last start failed
+        self.problem: str | None = None  # why the last start failed
+        self._failing = False  # whether to try for a spare only at the next `tidy`
         self._reported: set[str] = set()
         self.broken = True  # until it has warmed up
 
@@ -146,6 +147,13 @@ class Pool:
         else:
             self._make_available(executor)
 
+    def dismiss(self, executor: Executor) -> None:
+        """Its run was cancelled. The steps in flight have the grace to unwind."""
+        del self._lent[executor]
+        self._leaving.add(executor)
+        executor.send(protocol.Abandon())
+        executor.kill_after(self._settings.grace)
+
     def _make_available(self, executor: Executor) -> None:
         for tenant, wanted in self._waiting.items():
             if executor.may_serve(*wanted):
@@ -168,7 +176,7 @@ class Pool:
 
     def _top_up(self) -> None:
         while not self.broken and len(self._starting) < self._window:
-            spare = self._keeps_spare and not (self._idle or self._failing)
+            spare = (self._keeps_spare or self.problem is not None) and not (self._idle or self._failing)
             if len(self._starting) >= len(self._waiting) + spare:
                 break
             if self._idle and len(self._idle) + len(self._lent) + len(self._starting) > self._settings.slots:
@@ -188,7 +196,7 @@ class Pool:
         if self._first and not self._first.done():
             self._first.set_exception(AppError(problem))
         elif not self.broken:
-            self._failing = True
+            self.problem, self._failing = problem, True
             log.error("cannot start an executor", error=problem)
             if tenant := next(iter(self._waiting), None):
                 del self._waiting[tenant]
@@ -206,6 +214,8 @@ class Pool:
             if since < uptime() - _IDLE_LIFE:
                 self._retire(executor)
         self._failing = False
+        if self._idle:
+            self.problem = None
         self._top_up()
 
     def _turn_all_away(self) -> None:
@@ -244,7 +254,7 @@ class Pool:
 
     def _ready(self, executor: Executor) -> None:
         self._starting.remove(executor)
-        self._failing = False
+        self.problem, self._failing = None, False
         executor.kill_after(None)
         if self._first and not self._first.done():
             self._first.set_result(None)
@@ -258,7 +268,9 @@ class Pool:
         if executor in self._leaving:
             self._leaving.remove(executor)
             if executor.overdue:
-                log.warning("an executor was killed: its lifespan or atexit did not end in time", pid=executor.pid)
+                log.warning(
+                    "an executor was killed: its code did not end in time", pid=executor.pid
+                )
         elif executor in self._starting:
             self._starting.remove(executor)
             self._start_failed(_why_not_started(executor, code))

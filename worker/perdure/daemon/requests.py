@@ -11,9 +11,11 @@ from perdure.daemon.telemetry.logging import labels_of, log
 from perdure.executor import protocol
 from perdure.model import claims
 from perdure.model.errors import Damaged, Unavailable
-from perdure.model.text import readable
 from perdure.store.database import Database
-from perdure.store.outages import insist
+from perdure.store.outages import explain, insist
+
+_WORTH_A_WORD = 1.0  # seconds
+_NO_PERMIT = "Waiting for a connection: its worker has lent all its --transaction-connections"
 
 
 class Requests:
@@ -24,14 +26,15 @@ class Requests:
         database: Database,
         transaction_permits: asyncio.Semaphore,
         reply: Callable[[protocol.Reply], None],
-        halt: Callable[[claims.Halted], None],
+        on_error: Callable[[BaseException], None],
     ) -> None:
         self._run = run
         self._storage = storage
         self._database = database
         self._transaction_permits = transaction_permits
         self._reply = reply
-        self._halt = halt
+        self._on_error = on_error
+        self._queueing = asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
         self._permits: dict[int, asyncio.Task[None]] = {}
 
@@ -64,8 +67,7 @@ class Requests:
     def _done(self, task: asyncio.Task[None]) -> None:
         self._tasks.discard(task)
         if not task.cancelled() and (error := task.exception()):
-            log.error("a request failed", **labels_of(self._run), exc_info=error)
-            self._halt(claims.Halted("error", readable(f"{type(error).__name__}: {error}")))
+            self._on_error(error)
 
     def close(self) -> None:
         for task in self._tasks:
@@ -89,6 +91,27 @@ class Requests:
         self._reply(reply)
 
     async def _hold_permit(self, number: int) -> None:
-        async with self._transaction_permits:
+        await self._take_permit()
+        try:
             self._reply(protocol.Reply(number))
             await asyncio.Event().wait()  # until it is returned, or the claim ends
+        finally:
+            self._transaction_permits.release()
+
+    async def _take_permit(self) -> None:
+        # A run has one place in the worker's queue, so that one with many transactions takes turns with the others.
+        async with self._queueing:
+            explaining = self.spawn(self._explain_wait()) if self._transaction_permits.locked() else None
+            try:
+                await self._transaction_permits.acquire()
+            finally:
+                if explaining:
+                    explaining.cancel()
+
+    async def _explain_wait(self) -> None:
+        await asyncio.sleep(_WORTH_A_WORD)
+        try:
+            await explain(self._database, self._run, _NO_PERMIT)
+            await asyncio.Event().wait()
+        finally:
+            await explain(self._database, self._run, None)

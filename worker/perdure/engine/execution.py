@@ -24,7 +24,7 @@ from perdure.engine.waits.dispatcher import Dispatcher
 from perdure.engine.waits.timers import start_timer
 from perdure.model import claims
 from perdure.model.effects import AddTag
-from perdure.model.entries import Entry, Kind
+from perdure.model.entries import Entry, Kind, Phase
 from perdure.model.errors import Damaged, TooLarge, Unavailable
 from perdure.model.limits import MAX_TAGS
 from perdure.model.pointers import is_pointer
@@ -120,6 +120,10 @@ class Execution:
     def occupied(self) -> bool:
         """Whether it has work of its own under way, apart from steps."""
         return self._scheduled or bool(self._background)
+
+    def interrupted_steps(self) -> set[str]:
+        """The keys of the steps that the log shows as started and not ended."""
+        return {key for key, call in self._open.items() if call.noted and call.noted.phase is Phase.STARTED}
 
     # What operations call
 

@@ -16,6 +16,13 @@ if TYPE_CHECKING:
     from perdure.model.units import Micros
 
 
+class Postponed(Exception):
+    """A step's body cannot begin for want of something on this worker, which the message names.
+
+    That is no failure of the step. The run is released once its other steps have ended, and goes on later.
+    """
+
+
 class Alarm(Protocol):
     def cancel(self) -> None: ...
 
@@ -78,7 +85,7 @@ class Host(Protocol):
         """Refreshed if it is about to expire, or is the `rejected` one."""
 
     async def transact(self, key: str, body: Callable[[Any], Awaitable[bytes]]) -> bytes:
-        """Commits `body(connection)` and its result once for `key`, however often it is called."""
+        """Commits `body(connection)` and its result once for `key`, however often. Raises Postponed."""
 
     def end(self, ending: Ending, *, clean: bool) -> None:
         """Ends the claim, after all that is queued. Unless `clean`, the flow's code may still be running."""

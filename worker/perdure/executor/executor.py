@@ -20,7 +20,8 @@ import uvloop
 from perdure import integrations
 from perdure.engine.hooks import enter_lifespans, lifespans
 from perdure.engine.scope import current
-from perdure.engine.steps.attempt import POOL_PREFIX, Attempt
+from perdure.engine.steps.attempt import Attempt
+from perdure.engine.steps.threads import POOL_PREFIX
 from perdure.executor import processes, protocol
 from perdure.executor.app import App, explain
 from perdure.executor.host import DaemonHost
@@ -139,6 +140,8 @@ class Executor:
                 self._begin(message)
             elif type(message) is protocol.Exit:
                 self._exit.set()
+            elif type(message) is protocol.Abandon:
+                self._abandon()
             elif self._host:
                 self._host.receive(message)
 
@@ -154,11 +157,16 @@ class Executor:
                 if begin.document
                 else self._app.flows[run.flow, run.version]
             )
-        except PerdureError as error:
-            self.end(protocol.End(Halted("error", readable(str(error))), protocol.Append(), True))
-        else:
             self._host = DaemonHost(self, flow, begin)
             self._host.begin(begin.log)
+        except Exception as error:  # unanswered, the daemon would renew the lease for ever
+            problem = str(error) if isinstance(error, PerdureError) else f"{type(error).__name__}: {error}"
+            self.end(protocol.End(Halted("error", readable(problem)), protocol.Append(), False))
+
+    def _abandon(self) -> None:
+        host, self._host = self._host, None
+        self._unwinding = asyncio.ensure_future(host.abandon() if host else asyncio.sleep(0))
+        self._unwinding.add_done_callback(lambda _: self._exit.set())
 
     def _on_locked(self, error: secrets.Locked) -> None:
         if host := self._host:

@@ -7,7 +7,7 @@ import itertools
 import os
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -15,7 +15,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import msgspec
 
 from perdure.engine.execution import Execution
+from perdure.engine.host import Postponed
 from perdure.engine.run_logging import Transcript
+from perdure.engine.scope import current
+from perdure.engine.steps.attempt import Attempt
 from perdure.executor import processes, protocol
 from perdure.executor.protocol import Append, uptime
 from perdure.model import claims, codec
@@ -61,6 +64,8 @@ class DaemonHost:
 
         self._request_ids = itertools.count()
         self._requests: dict[int, asyncio.Future[protocol.Reply]] = {}
+        # The steps that were in flight at a crash. Until they end, what goes on beside them counts as no progress.
+        self._suspects: set[str] = set()
         self._raw_output: dict[str, Transcript] = {}  # by step
 
     def begin(self, log: bytes) -> None:
@@ -99,7 +104,9 @@ class DaemonHost:
             self._sequence = sequence = self._sequence + 1
             queued = self._queued
             if entry:
-                _add(queued, entry)
+                if self._suspects and entry.kind is STEP and entry.phase is not STARTED:
+                    self._suspects.discard(entry.key)
+                _add(queued, entry, progress=not self._suspects)
             for effect in effects:
                 queued.effects.append(to_jsonb(effect).encode())
                 queued.starts_runs |= type(effect) is StartChild
@@ -140,6 +147,14 @@ class DaemonHost:
             self._tell = _discard
             self._executor.end(protocol.End(ending, self._take(), clean))
 
+    async def abandon(self) -> None:
+        """The run was cancelled. Cancels its steps, and returns once they have unwound."""
+        self._tell = _discard
+        if self._execution:
+            unwinding = [work for attempt in self._execution.steps.running for work in attempt.abandon()]
+            self._execution.close()
+            await asyncio.gather(*unwinding, return_exceptions=True)
+
     def halt(self, problem: str) -> NoReturn:
         """Pauses the run from inside its code, on any thread. An error that was raised there would be logged."""
         with self._lock:
@@ -151,6 +166,8 @@ class DaemonHost:
             threading.Event().wait()  # for the daemon's kill
 
     def went_live(self, replayed: int) -> None:
+        if self._run.crashes and self._execution:
+            self._suspects = self._execution.interrupted_steps()
         if self._run.resumed:
             self._tell(protocol.Live(replayed))
 
@@ -238,17 +255,21 @@ class DaemonHost:
             return
         permit, token = next(self._request_ids), _permitted.set(True)
         try:
-            await self._ask(protocol.TakePermit(permit))
+            with attempt.off_the_clock() if isinstance(attempt := current.get(), Attempt) else nullcontext():
+                await self._ask(protocol.TakePermit(permit))
             yield
         finally:
             _permitted.reset(token)
             self._tell(protocol.ReturnPermit(permit))
 
     async def transact(self, key: str, body: Callable[[Any], Awaitable[bytes]]) -> bytes:
-        from perdure.store.transactions import transact
+        from perdure.store.transactions import NoConnection, transact
 
         async with self.connection_permit():
-            return await transact(os.environ["PERDURE_DATABASE_URL"], self._run, key, body)
+            try:
+                return await transact(os.environ["PERDURE_DATABASE_URL"], self._run, key, body)
+            except NoConnection as error:
+                raise Postponed(f"a connection. {error}") from None
 
     async def _ask(self, request: protocol.Request) -> bytes:
         waiter = self._requests[request.request] = self._loop.create_future()
@@ -264,13 +285,13 @@ class DaemonHost:
         return reply.value
 
 
-def _add(queued: Append, entry: Entry) -> None:
+def _add(queued: Append, entry: Entry, *, progress: bool) -> None:
     if entry.kind is LINE:
         queued.notable = True
     elif entry.phase is STARTED:
         queued.in_flight = entry.key
     else:
-        queued.progressed = True
+        queued.progressed |= progress
         if entry.kind is STEP:
             queued.steps += entry.phase >= COMPLETED
             queued.notable |= entry.phase is not COMPLETED

@@ -125,6 +125,10 @@ class Stop(_Message):
     """Let go of the run at the next step boundary."""
 
 
+class Abandon(_Message):
+    """The run is cancelled: let its steps unwind, then exit."""
+
+
 class Reply(_Message):
     request: int
     value: bytes = b""
@@ -136,7 +140,7 @@ class Exit(_Message):
     """End the lifespans, then the process."""
 
 
-ToExecutor = Progress | Begin | Wake | Stop | Reply | Exit
+ToExecutor = Progress | Begin | Wake | Stop | Abandon | Reply | Exit
 
 
 # From an executor to the daemon

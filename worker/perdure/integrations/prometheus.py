@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from prometheus_client import REGISTRY
 from prometheus_client.metrics import MetricWrapperBase
 
-from perdure.engine.steps.attempt import POOL_PREFIX
+from perdure.engine.steps.threads import POOL_PREFIX
 from perdure.model import secrets
 from perdure.model.metrics import Family
 

@@ -93,5 +93,5 @@ FINAL_ENDINGS = (Completed, Failed, Continued)
 def storage_trouble(error: Unavailable | Damaged, now: Micros) -> Ending:
     """A run whose log cannot be read waits or pauses. It never starts over."""
     if isinstance(error, Damaged):
-        return Halted("storage", readable(f"{error} Resume the run once that is mended."))
+        return Halted("storage", readable(f"{error} Resume the run once that is fixed."))
     return Released("storage", readable(f"Waiting for storage: {error}"), until=now + 3_000_000)

@@ -30,13 +30,14 @@ async def insist(
             except Unavailable as error:
                 on_failure(error)
                 delay = min(2 * delay, _LONGEST_DELAY) or _FIRST_DELAY
-                await _explain(database, run, readable(f"Waiting for storage: {error}"))
+                await explain(database, run, readable(f"Waiting for storage: {error}"))
                 await asyncio.sleep(delay)
     finally:
         if delay:
-            await _explain(database, run, None)
+            await explain(database, run, None)
 
 
-async def _explain(database: Database, run: Assignment, reason: str | None) -> None:
+async def explain(database: Database, run: Assignment, reason: str | None) -> None:
+    """Gives a running run the reason that it is blocked, or takes it away."""
     with suppress(Unavailable):
         await database.fetch("explain", run.run_id, run.epoch, run.token, reason)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from uuid import UUID
@@ -17,7 +18,12 @@ from perdure.store.queries import query
 # A frozen worker holds the user's rows no longer than this.
 _BEGIN = "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '30s'"
 _TRIES = 3
+_PATIENCE = 3.0  # seconds to try for a connection, which rides out a quick restart
 _MEDDLED = "A @transaction must not commit or roll back its connection; Perdure does that."
+
+
+class NoConnection(Exception):
+    """No transaction could be begun. The step may be tried again under the same key, whatever came before."""
 
 
 async def transact(url: str, run: Assignment, key: str, body: Callable[[Connection], Awaitable[bytes]]) -> bytes:
@@ -42,9 +48,10 @@ async def transact(url: str, run: Assignment, key: str, body: Callable[[Connecti
 
 
 async def _begin(url: str, run: Assignment, key: str) -> tuple[Connection, bool]:
-    """An open transaction, and whether the receipt is its own. A database that is away or read-only is waited for."""
+    """An open transaction, and whether the receipt is its own. Raises NoConnection after a few seconds of trying."""
+    deadline = time.monotonic() + _PATIENCE
     while True:
-        with suppress(Unavailable):
+        try:
             connection = await connect(url, "transaction")
             try:
                 await connection.execute(_BEGIN)
@@ -53,6 +60,9 @@ async def _begin(url: str, run: Assignment, key: str) -> tuple[Connection, bool]
             except BaseException as error:
                 connection.terminate()
                 raise translate(error, url) from None
+        except Unavailable as error:
+            if time.monotonic() > deadline:
+                raise NoConnection(str(error)) from None
         await asyncio.sleep(0.5)
 
 

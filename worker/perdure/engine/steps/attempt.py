@@ -6,17 +6,19 @@ import asyncio
 import functools
 import inspect
 import threading
-from collections.abc import Callable
-from contextvars import copy_context
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import CoroutineType
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 
 from perdure.engine.hooks import await_in_hooks, call_in_hooks, step_hooks
+from perdure.engine.host import Postponed
 from perdure.engine.operation import UNDECODED
 from perdure.engine.run_logging import Transcript
 from perdure.engine.scope import Scope, context, current, fork_context
+from perdure.engine.steps.threads import POOL_PREFIX, ThreadJob
 from perdure.model import failures, units
 from perdure.model.entries import COMPLETED, STARTED, STEP, Entry, Phase
 from perdure.model.errors import InvalidInput, StepTimeout
@@ -24,7 +26,7 @@ from perdure.model.limits import INLINE_VALUE, MAX_STEP_OUTPUT
 from perdure.model.tables import row_count
 
 if TYPE_CHECKING:
-    from concurrent.futures import Future, ThreadPoolExecutor
+    from concurrent.futures import Future
 
     from perdure.engine.host import Alarm
     from perdure.engine.steps.call import StepCall
@@ -32,28 +34,15 @@ if TYPE_CHECKING:
 # Seconds until the process is killed: for a loop to notice a timeout, for a step to clean up after one,
 # and for a step that its flow cancelled to end.
 _NOTICE, _CLEAN_UP, _WIND_DOWN = 0.25, 2.0, 5.0
-POOL_PREFIX = "perdure"
-
-
-@functools.cache
-def _threads() -> ThreadPoolExecutor:
-    from concurrent.futures import ThreadPoolExecutor
-
-    # Threads are made on demand; max_parallel_steps is the real limit.
-    return ThreadPoolExecutor(100_000, POOL_PREFIX)
-
-
-def _guarded(function: Callable[[], Any]) -> Any:
-    try:
-        return function()
-    except StopIteration as error:
-        raise RuntimeError("The step raised StopIteration.") from error  # a future cannot carry one
 
 
 class Attempt:
     # Most attempts never change these.
     _timed_out = False
-    _in_thread = False
+    _job: ThreadJob | None = None  # while the body runs in a thread
+    _deadline: units.Micros | None = None  # of its timeout
+    _pauses = 0
+    _left = 0.0  # seconds of its timeout, while the clock is stopped
     _threads_before: frozenset[threading.Thread] = frozenset()
 
     def __init__(self, call: StepCall) -> None:
@@ -122,9 +111,16 @@ class Attempt:
         self._watch(self.entry(Phase.CANCELLED, after=_WIND_DOWN), _WIND_DOWN)
         self._interrupt()
 
+    def abandon(self) -> list[asyncio.Future[Any]]:
+        """The run is cancelled, and this process will end. Returns what to wait for while the body unwinds."""
+        if self._job is None:
+            return [self.task]
+        self._job.interrupt()
+        return [asyncio.wrap_future(self._job.future)]
+
     def _interrupt(self) -> None:
         # A thread cannot be interrupted, and a task that has not begun sees `cancelling` for itself.
-        if not self._in_thread and inspect.getcoroutinestate(self.task.get_coro()) != inspect.CORO_CREATED:  # type: ignore[arg-type]
+        if not self._job and inspect.getcoroutinestate(self.task.get_coro()) != inspect.CORO_CREATED:  # type: ignore[arg-type]
             self.task.cancel()
 
     async def _run(self) -> None:
@@ -133,8 +129,6 @@ class Attempt:
         try:
             if call.cancelling:
                 raise asyncio.CancelledError
-            if step.timeout is not None:
-                self._limit_time(step.timeout)
             if step.transactional:
                 self.receipts = (execution.derive(self.key),)
                 data = await execution.host.transact(self.receipts[0], self._call_body)
@@ -143,15 +137,20 @@ class Attempt:
             entry = self.entry(COMPLETED, data, rows=row_count(self.result) if self._rows is None else self._rows)
             if len(data) > INLINE_VALUE:
                 entry = msgspec.structs.replace(entry, value=await execution.host.store(data))
+        except Postponed as shortage:
+            if not execution.closed:
+                self._stop_clock()
+                call.attempt_postponed(self, shortage)
+            return
         except BaseException as error:
             entry = self._interruption_or_failure(error)
         if not self._body_ended:
             self._end_body()
         if execution.closed:
-            return
+            return None
         if entry.phase is not COMPLETED and (self._timed_out or call.cancelling) and self._left_work():
             self._watch(entry, 0)
-            return
+            return None
         if self._watched:
             self._unwatch()
         if self._transcript:
@@ -162,6 +161,10 @@ class Attempt:
     async def _call_body(self, *connection: Any) -> bytes:
         call, step = self.call, self.call.step
         self.result, self._body_ended = UNDECODED, False
+        if step.timeout is not None and self._deadline is None:
+            # Only now, since a transaction's wait for its connection is not the step's time.
+            self._threads_before = frozenset(threading.enumerate())
+            self._start_clock(step.timeout)
         body = self.execution.host.body_of(step)
         args, kwargs = call.copy_arguments() if call.mutable and step.retries else call.arguments
         work = functools.partial(body, *connection + args, **kwargs)
@@ -187,18 +190,42 @@ class Attempt:
         return data
 
     async def _call_in_thread(self, work: Callable[[], Any]) -> Any:
-        self._in_thread = True
+        self._job = ThreadJob(work)
         try:
-            value = await asyncio.wrap_future(_threads().submit(copy_context().run, _guarded, work))
+            value = await asyncio.wrap_future(self._job.future)
         finally:
-            self._in_thread = False
+            self._job = None
         # A decorator may hide an async function behind a plain one.
         return await value if type(value) is CoroutineType else value
 
-    def _limit_time(self, timeout: float) -> None:
-        self._threads_before = frozenset(threading.enumerate())
-        self._watch(self._timeout_entry(after=timeout), timeout + _NOTICE)
-        self._timer = self.execution.call_later(timeout, self._time_out)
+    def _start_clock(self, seconds: float) -> None:
+        self._deadline = self.execution.host.now() + units.micros(seconds)
+        self._watch(self._timeout_entry(after=seconds), seconds + _NOTICE)
+        self._timer = self.execution.call_later(seconds, self._time_out)
+
+    def _stop_clock(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        if self._watched:
+            self._unwatch()
+
+    @property
+    def _is_timed(self) -> bool:
+        return self._deadline is not None and not (self._body_ended or self._timed_out or self.call.cancelling)
+
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        """Around a wait for something of the worker's, which does not count toward the step's timeout."""
+        self._pauses += 1
+        if self._pauses == 1 and self._deadline and self._is_timed:
+            self._stop_clock()
+            self._left = max(0, self._deadline - self.execution.host.now()) / 1e6
+        try:
+            yield
+        finally:
+            self._pauses -= 1
+            if not self._pauses and self._is_timed:
+                self._start_clock(self._left)
 
     def _end_body(self) -> None:
         self._body_ended = True
@@ -207,7 +234,7 @@ class Attempt:
 
     def _time_out(self) -> None:
         self._timed_out = True
-        self._watch(self._timeout_entry(), 0 if self._in_thread else _CLEAN_UP)
+        self._watch(self._timeout_entry(), 0 if self._job else _CLEAN_UP)
         self._interrupt()
 
     def _interruption_or_failure(self, error: BaseException) -> Entry:

@@ -8,13 +8,15 @@ from collections import deque
 from contextvars import copy_context
 from typing import TYPE_CHECKING, Any
 
+from perdure.engine.host import Postponed
 from perdure.engine.operation import Operation
 from perdure.engine.scope import Scope, current, flow_scope
 from perdure.engine.steps.attempt import Attempt
 from perdure.engine.steps.connection_wait import ConnectionWait, open_request
-from perdure.model import codec, units
+from perdure.model import claims, codec, units
 from perdure.model.effects import DropReceipt
 from perdure.model.entries import COMPLETED, Entry, Kind, Phase
+from perdure.model.text import readable
 
 if TYPE_CHECKING:
     from perdure.engine.execution import Execution
@@ -24,6 +26,7 @@ Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
 # A step that is usually quick gets its start mark only when it has run this long.
 _MARK_AFTER = 0.25
+_POSTPONE: units.Micros = 2_000_000
 
 
 async def call_step(step: Step[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -104,6 +107,16 @@ class StepCall(Operation):
         if not (self.settled and self.waits_for_commit) or execution.steps.queued:
             execution.advance_soon()
 
+    def attempt_postponed(self, attempt: Attempt, shortage: Postponed) -> None:
+        execution, self._attempt = self.execution, None
+        execution.steps.remove(attempt)
+        if self.cancelling:
+            self.abort()
+        else:
+            execution.steps.enqueue(self)
+        reason = readable(f'Step "{self.key}" is waiting for {shortage}')
+        execution.stop(claims.Released("storage", reason, execution.host.now() + _POSTPONE))
+
     def expire(self) -> None:
         self.execution.steps.enqueue(self)
 
@@ -154,7 +167,8 @@ class StepQueue:
                     break
                 attempt = call.start_attempt()
                 running[attempt] = None
-                if not call.step.quick:
+                # After a crash every step is marked, so that the one at fault is known next time.
+                if not call.step.quick or execution.run.crashes:
                     unmarked.append(attempt)
             queued.popleft()
         if unmarked:
