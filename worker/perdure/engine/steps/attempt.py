@@ -147,10 +147,10 @@ class Attempt:
         if not self._body_ended:
             self._end_body()
         if execution.closed:
-            return None
+            return
         if entry.phase is not COMPLETED and (self._timed_out or call.cancelling) and self._left_work():
             self._watch(entry, 0)
-            return None
+            return
         if self._watched:
             self._unwatch()
         if self._transcript:
