@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import perdure
-from tests.support.surface import PINNED, surface
+from perdure.web.api import ROUTES
+from tests.support.surface import PINNED, definitions, surface
 
 SAMPLE = """
 from dataclasses import dataclass
@@ -92,6 +93,16 @@ async def pays(payments: Payments) -> None:
 def test_the_public_names_and_signatures_are_those_that_were_released():
     """A line that goes, or changes other than by gaining an option or a field, breaks users' programs."""
     assert surface() == PINNED.read_text().splitlines()
+
+
+def test_each_public_name_has_a_docstring_unless_it_would_change_stored_schemas():
+    """A class's docstring is part of the input schema of a flow that takes one. These five have comments instead."""
+    missing = {found.__qualname__ for found in definitions() if not (found.__doc__ or "").strip()}
+    assert missing == {"ClaimInfo", "RunInfo", "RunSummary", "Status", "StepInfo"}
+
+
+def test_each_route_has_a_docstring_for_the_openapi_document():
+    assert [f"{route.method} {route.path}" for route in ROUTES if not route.handler.__doc__] == []
 
 
 def test_each_public_name_resolves_and_no_other():

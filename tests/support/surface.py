@@ -69,6 +69,19 @@ def _route(route):
     return " ".join([route.method, route.path, f"[{route.role}, {route.status}]", *inputs])
 
 
+def definitions():
+    """Every public function and class, and each method and property of those classes."""
+    exported = [getattr(package, short) for package in PACKAGES for short in package.__all__]
+    for found in {*(one if callable(one) else type(one) for one in exported), *RETURNED}:
+        yield found
+        for name in _members(found) if isinstance(found, type) else ():
+            member = getattr(found, name, None)
+            if isinstance(member, property):
+                yield member.fget
+            elif inspect.isfunction(member) or inspect.ismethod(member):
+                yield member
+
+
 def surface():
     lines, exported = [], set()
     for package in PACKAGES:
