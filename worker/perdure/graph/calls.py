@@ -15,7 +15,7 @@ from perdure.graph import catalog, queries
 from perdure.graph.arguments import misfit, named_parameters
 from perdure.graph.document import Action, Call
 from perdure.graph.findings import Findings, text
-from perdure.graph.places import Place
+from perdure.graph.parsed_step import ParsedStep
 from perdure.graph.source import Map
 from perdure.graph.templates import is_constant
 from perdure.graph.values import BadExpression
@@ -38,21 +38,21 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
 
 
 class CallChecker:
-    def __init__(self, findings: Findings, steps: Collection[str], place: Place, given: Map) -> None:
+    def __init__(self, findings: Findings, steps: Collection[str], step: ParsedStep, given: Map) -> None:
         self._findings = findings
         self._steps = steps
-        self._place = place
+        self._step = step
         self._given = given
-        self._subject = str(place)
+        self._subject = str(step)
         self._arguments = Map(given.line_of("with"))
         if isinstance(given.get("with"), Map):
             self._arguments = given["with"]
         elif given.get("with") is not None:
-            findings.add(given.lines["with"], f"{place}: with must be a mapping of arguments by their names.")
+            findings.add(given.lines["with"], f"{step}: with must be a mapping of arguments by their names.")
 
     def node(self) -> Action | Call:
-        findings, place, given = self._findings, self._place, self._given
-        place.reads += findings.reads(self._arguments, given.line, self._subject)
+        findings, step, given = self._findings, self._step, self._given
+        step.reads += findings.reads(self._arguments, given.line, self._subject)
         options = {key: findings.parse(given, key, read, self._subject) for key, read in _OPTIONS.items()}
         options = {key: value for key, value in options.items() if value is not None}
         use = findings.parse(given, "use", text, self._subject)
@@ -62,31 +62,31 @@ class CallChecker:
             advice = did_you_mean(use, [*catalog.BUILT_IN, *self._steps]) or (
                 " For a @step of yours, start a worker that has it, or pass --app."
             )
-            findings.add(given.lines["use"], f'{place} uses "{use}", which is no action and no known step.{advice}')
+            findings.add(given.lines["use"], f'{step} uses "{use}", which is no action and no known step.{advice}')
         elif use is not None and isinstance(self._steps, Mapping):
             signature = self._steps[use].signature
             is_open = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
             self._fit(use, named_parameters(self._steps[use]), signature, is_open=is_open)
             if any(p.kind is p.POSITIONAL_ONLY and p.default is p.empty for p in signature.parameters.values()):
-                findings.add(given.lines["use"], f"{place}: {use} has a positional-only parameter, and with has names.")
-        return Call(name=place.name, use=use or "", arguments=self._arguments, options=options)
+                findings.add(given.lines["use"], f"{step}: {use} has a positional-only parameter, and with has names.")
+        return Call(name=step.name, use=use or "", arguments=self._arguments, options=options)
 
     def _action(self, use: str, options: dict[str, Any]) -> Action:
         parameters, arguments = catalog.parameters(use), self._arguments
         for key in options:
             if key not in parameters:
-                self._findings.add(self._given.lines[key], f"{self._place}: {use} takes no {key}.")
+                self._findings.add(self._given.lines[key], f"{self._step}: {use} takes no {key}.")
             elif key in arguments:
-                self._findings.add(self._given.lines[key], f"{self._place} has {key} twice, here and under with.")
+                self._findings.add(self._given.lines[key], f"{self._step} has {key} twice, here and under with.")
         own = {key for key in parameters if key in _CHECKS or (use, key) in (("agent", "tools"), ("form", "fields"))}
         self._fit(use, parameters, Signature(catalog.action(use), use), is_open=False, unchecked=own)
         for key in own & _CHECKS.keys():
             if is_constant(arguments.get(key)):
                 self._findings.parse(arguments, key, _CHECKS[key], self._subject)
-        node = Action(name=self._place.name, use=use, arguments={**arguments, **options})
+        node = Action(name=self._step.name, use=use, arguments={**arguments, **options})
         match use:
             case "delay" if ("for" in arguments) == ("until" in arguments):
-                self._findings.add(arguments.line, f"{self._place} needs either for or until under with.")
+                self._findings.add(arguments.line, f"{self._step} needs either for or until under with.")
             case "form" if "fields" in arguments:
                 self._check_fields(arguments["fields"])
             case "agent":
@@ -106,18 +106,18 @@ class CallChecker:
     ) -> None:
         arguments = self._arguments
         if not is_open:
-            self._findings.keys(arguments, parameters, f"{self._place}: {use}", "argument")
+            self._findings.keys(arguments, parameters, f"{self._step}: {use}", "argument")
         for key, parameter in parameters.items():
             if key not in arguments:
                 if parameter.default is parameter.empty and not self._is_misspelt(key, parameters):
-                    self._findings.add(arguments.line, f'{self._place}: {use} needs the argument "{key}" under with.')
+                    self._findings.add(arguments.line, f'{self._step}: {use} needs the argument "{key}" under with.')
             elif key not in unchecked and is_constant(arguments[key]):
                 try:
                     with suppress(AppError):  # an annotation that nothing can be checked against
                         signature.converter(parameter.name)(arguments[key])
                 except Misfit as error:
                     message = f'the argument "{key}" does not fit {use}: {misfit(error, key)}.'
-                    self._findings.add(arguments.lines[key], f"{self._place}: {message}")
+                    self._findings.add(arguments.lines[key], f"{self._step}: {message}")
 
     def _is_misspelt(self, key: str, known: Collection[str]) -> bool:
         return any(did_you_mean(given, [key]) for given in self._arguments if given not in known)
@@ -126,20 +126,20 @@ class CallChecker:
         known = {k: v for k, v in fields.items() if is_constant(v)} if isinstance(fields, Map) else fields
         for name, sentence in field_problems(known) if is_constant(known) else ():
             line = fields.line_of(name) if name else self._arguments.lines["fields"]
-            self._findings.add(line, f"{self._place}: {sentence}")
+            self._findings.add(line, f"{self._step}: {sentence}")
 
     def _check_tools(self) -> None:
         tools, line = self._arguments.get("tools", []), self._arguments.line_of("tools")
         if not isinstance(tools, list) or not all(isinstance(tool, str) for tool in tools):
-            return self._findings.add(line, f"{self._place}: tools must be a list of the names of your steps.")
+            return self._findings.add(line, f"{self._step}: tools must be a list of the names of your steps.")
         for tool in tools:
             if tool not in self._steps:
                 advice = did_you_mean(tool, self._steps)
-                self._findings.add(line, f'{self._place} has the tool "{tool}", which is no known step.{advice}')
+                self._findings.add(line, f'{self._step} has the tool "{tool}", which is no known step.{advice}')
         approve = self._arguments.get("approve")
         for name in approve if isinstance(approve, list) and is_constant(approve) else ():
             if name not in tools:
-                message = f'{self._place}: approve names "{name}", which is not a tool.{did_you_mean(str(name), tools)}'
+                message = f'{self._step}: approve names "{name}", which is not a tool.{did_you_mean(str(name), tools)}'
                 self._findings.add(self._arguments.lines["approve"], message)
         return None
 
@@ -152,10 +152,10 @@ class CallChecker:
         except BadExpression:
             return None  # it has been reported
         except InvalidInput as error:
-            return self._findings.add(self._arguments.lines["query"], f"{self._place}: {error}")
+            return self._findings.add(self._arguments.lines["query"], f"{self._step}: {error}")
         node.arguments |= {"query": query, "params": params | bound} if bound else {}
         if node.use == "sql":
             tables = node.arguments.get("tables")
             shadowed = {name.lower() for name in tables} if isinstance(tables, dict) else set()
-            self._place.mentions = [word for word in queries.words(query) if word not in shadowed]
+            self._step.mentions = [word for word in queries.words(query) if word not in shadowed]
         return None

@@ -16,7 +16,7 @@ from perdure.graph.findings import Findings, text
 from perdure.graph.flows import DocumentFlow
 from perdure.graph.nodes import NodeChecker
 from perdure.graph.ordering import Ordering
-from perdure.graph.places import Place
+from perdure.graph.parsed_step import ParsedStep
 from perdure.graph.source import Map, Seq, Unreadable
 from perdure.model import units
 from perdure.model.documents import Checked, Compiled
@@ -54,7 +54,7 @@ class Reading(NamedTuple):
     document: Document
     options: dict[str, Any]
     triggers: list[Trigger]
-    places: list[Place]
+    parsed_steps: list[ParsedStep]
 
 
 def check(text: str, file: str, steps: Collection[str]) -> Checked:
@@ -92,13 +92,13 @@ def _document(given: Map, findings: Findings, steps: Collection[str]) -> Reading
     triggers = _triggers(given, findings, steps)
     fields = _input(given, findings, triggers)
 
-    ordering = Ordering(findings, checker.places, fields)
+    ordering = Ordering(findings, checker.parsed_steps, fields)
     ordering.check_steps()
     ordering.check_output(findings.reads(given.get("output"), given.line_of("output"), "output"))
     limits = {key: options[key] for key in _LIMITS if key in options}
     output = given.get("output", msgspec.UNSET)
     document = Document(name=name or "", input=fields, limits=limits, steps=nodes, output=output)
-    return Reading(document, options, triggers, checker.places)
+    return Reading(document, options, triggers, checker.parsed_steps)
 
 
 def _triggers(given: Map, findings: Findings, steps: Collection[str]) -> list[Trigger]:

@@ -95,7 +95,8 @@ Reference = tuple[str, str]  # a secret's name and a spelling
 class Finder:
     """Finds the values of some secrets, and some tokens of connections, in any spelling.
 
-    No replay could look a token up again, so it turns into plain text where a secret turns into a reference.
+    A secret is replaced by a reference to it. A token is replaced by plain text, since a flow that is replayed later
+    could not look it up again.
     """
 
     def __init__(self, names: Iterable[str] = (), tokens: Mapping[str, str] = {}) -> None:

@@ -10,11 +10,11 @@ from perdure.graph.expressions import Read
 
 
 @dataclass(eq=False)
-class Place:
+class ParsedStep:
     name: str
     line: int
-    parent: Place | None
-    siblings: list[Place]  # its own list, itself included
+    parent: ParsedStep | None
+    siblings: list[ParsedStep]  # its own list, itself included
     position: int
     node: Node = field(init=False)
     reads: list[tuple[int, Read]] = field(default_factory=list)
@@ -25,13 +25,13 @@ class Place:
     def __str__(self) -> str:
         return f'step "{self.name}"' if self.name else "the step"
 
-    def outwards(self) -> Iterator[Place]:
+    def outwards(self) -> Iterator[ParsedStep]:
         """Yields this step, its parent and so on."""
-        place: Place | None = self
-        while place:
-            yield place
-            place = place.parent
+        step: ParsedStep | None = self
+        while step:
+            yield step
+            step = step.parent
 
-    def loops(self) -> list[Place]:
+    def loops(self) -> list[ParsedStep]:
         """The loops that this step is inside, the outermost last."""
-        return [place for place in self.outwards() if place is not self and isinstance(place.node, Loop)]
+        return [step for step in self.outwards() if step is not self and isinstance(step.node, Loop)]
