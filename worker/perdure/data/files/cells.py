@@ -117,17 +117,14 @@ class _Cells:
         if not texts and self.only("number", "code") and not self.only("number"):
             return ""
         if self.column.cells in ("text", "mixed") and not texts:
-            return (
-                f"is read as text, since it has text cells. To convert values like {usual[0].example!r}, use `types`."
-            )
+            cause = "its cells are text" if self.column.cells == "text" else "its cells are of several kinds"
+            return f"is read as text, since {cause}. To convert values like {usual[0].example!r}, use `types`."
         commonest = max(self._groups, key=lambda group: group.cells).form
         odd = [group for group in usual if group.form == "unread" or (group.readings and not any(group.readings))]
         stray = (texts or odd or [group for group in usual if group.form != commonest] or self._groups)[0]
-        cure = "Give its `date_format`, list that in `nulls`" if stray.form != "number" and not texts else None
-        return (
-            f"is read as text, because of {stray.example[:80]!r}. "
-            f"{cure or 'List that in `nulls`'}, or say what the column is in `types`."
-        )
+        dated = not texts and re.search(r"\d[-/.]\d+[-/.]\d|[A-Za-z]{3}", stray.example)
+        cure = "Give its `date_format`" if dated else "List that in `nulls`"
+        return f"is read as text, because of {stray.example[:80]!r}. {cure}, or say what the column is in `types`."
 
     def _mark(self, delimiter: str | None, shown: set[str]) -> tuple[str, str]:
         """The decimal mark, and a warning if it is open to question. `shown` are those that columns clearly have."""

@@ -123,11 +123,15 @@ def _check_is_no_title(header: Record, below: list[Record], options: Options) ->
         return
     narrower = not all(map(str.strip, header.cells[1:])) and below[0].filled > header.filled
     data_follows = len(below) > 1 and _holds_data(below[1])
-    first = header.cells[0].strip()
-    remark = first.startswith("# ") or (first.endswith(":") and not header.cells[-1].strip().endswith(":"))
-    if (narrower and below[0].filled == len(below[0].cells) and header.filled > 1) or (
-        (narrower or remark) and data_follows
-    ):
+    first, last = header.cells[0].strip(), header.cells[-1].strip()
+    set_apart = len(below) > 1 and _apart(header, below[0]) and not _apart(below[0], below[1])
+    remark = (
+        first.startswith("# ")
+        or (first.endswith(":") and not last.endswith(":"))
+        or (set_apart and below[0].filled >= header.filled > 1)
+    )
+    overhung = narrower and header.filled > 1 and below[0].filled == len(below[0].cells)
+    if overhung or ((narrower or remark) and data_follows):
         raise _either(header, below[0], options)
     if remark or (header.filled == 1 and data_follows and all(map(_holds_data, below[1:]))):
         options.warn(

@@ -43,7 +43,7 @@ _SIGN, _FIGURES = r"[-+(\x{2212}\x{2013}]", rf"[.,]?\d[\d.,{GAPS}]*"
 _UNREAD = (
     rf"([A-Za-z]+,? )?({_SOME_DAY})([T, ]+\d\d?[:.]\d\d[ -~]*)?"
     rf"|{_SIGN}?(\p{{Sc}} ?{_SIGN}?{_FIGURES}|{_FIGURES}(\p{{Sc}}|%|-))\)?"
-    rf"|[(\x{{2212}}\x{{2013}}]{_FIGURES}\)?|[-+]?\d+([.,]\d*)|\d{{1,2}}(,\d\d)+,\d{{3}}(\.\d+)?"
+    rf"|[(\x{{2212}}\x{{2013}}]{_FIGURES}\)?|[-+]?\d+([.,]\d*|[eE]\d\d?)|\d{{1,2}}(,\d\d)+,\d{{3}}(\.\d+)?"
 )
 
 
@@ -65,7 +65,8 @@ def number(mark: str) -> str:
     between = "," if mark == "." else "."
     fraction = rf"[{mark}]\d+"
     grouped = rf"[1-9]\d{{0,2}}([{between}{GAPS}]\d{{3}})+({fraction})?"
-    return rf"-?(((0|[1-9]\d*)({fraction})?|{fraction})([eE][-+]\d{{1,3}})?|{grouped})"
+    # An exponent needs a sign or a fraction, since 12e45 may be hexadecimal.
+    return rf"-?((0|[1-9]\d*)([eE][-+]\d{{1,3}})?|(0|[1-9]\d*)?{fraction}([eE][-+]?\d{{1,3}})?|{grouped})"
 
 
 def matches(text: str, pattern: str) -> str:
