@@ -18,6 +18,8 @@ Columns = dict[str, str]
 
 _MEMORY_PER_THREAD = 128 * MIB
 _GROUP_ROWS, _GROUP_CELLS = 122_880, 4_000_000
+# Bloom filters, and large dictionaries that are then given up, cost a tenth of the time of reading a CSV.
+_PARQUET = "FORMAT parquet, WRITE_BLOOM_FILTER false, DICTIONARY_SIZE_LIMIT 4096"
 # DuckDB would write these to Parquet as doubles, as milliseconds and without their offset.
 _STORED_AS = {
     "HUGEINT": "DECIMAL(38,0)",
@@ -127,7 +129,7 @@ class Duck:
         given = self.columns(select, params)
         cells = ", ".join(_cell(name, kind, _stored(kind)) for name, kind in given.items())
         # A row group is held in memory whole, so those of a wide table have fewer rows.
-        layout = f"FORMAT parquet, ROW_GROUP_SIZE {max(2048, min(_GROUP_ROWS, _GROUP_CELLS // len(given)))}"
+        layout = f"{_PARQUET}, ROW_GROUP_SIZE {max(2048, min(_GROUP_ROWS, _GROUP_CELLS // len(given)))}"
         self.all(f"COPY (SELECT {cells} FROM ({select})) TO {literal(path)} ({layout})", params)
         written = Parquet(path, 0, {}).select()
         columns = self.columns(written) | {name: kind for name, kind in given.items() if _stored(kind) != kind}

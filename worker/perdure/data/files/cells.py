@@ -33,10 +33,10 @@ class Column(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """How a column's cells become values. All but `warning` are SQL in terms of CELL."""
+    """How a column's cells become values."""
 
-    value: str  # NULL for a cell that does not fit
-    quick: str = ""  # a first WHEN, which spares most cells the rest
+    value: str  # SQL in terms of CELL, which gives NULL for a cell that does not fit
+    quick: str = ""  # a type. A cell that is written just as DuckDB prints that type needs only a cast
     warning: str = ""
 
 
@@ -67,11 +67,6 @@ def choose(
 
 def _if(fits: str, value: str) -> str:
     return f"CASE WHEN {fits} THEN {value} END"
-
-
-def _as_printed(kind: str) -> str:
-    cast = f"TRY_CAST({CELL} AS {kind})"
-    return f"WHEN {cast}::VARCHAR = {CELL} THEN {cast}"
 
 
 class _Cells:
@@ -165,7 +160,7 @@ class _Cells:
             small = all(-(2**63) <= int(re.sub(f"[.,{GAPS}]", "", text)) < 2**63 for text in self._numbers)
             kind = "BIGINT" if small else "HUGEINT"
             fits += " AND " + matches(digits, r"-?\d+")
-        quick = _as_printed(kind) if mark == "." or not scale else ""
+        quick = kind if mark == "." or not scale else ""
         return Reading(_if(fits, f"TRY_CAST({digits} AS {kind})"), quick, warning)
 
     def _as_standard(self) -> Reading | None:
@@ -173,7 +168,7 @@ class _Cells:
             return None
         for kind, pattern in STANDARD.items():
             if self.only(kind) or (kind == "TIMESTAMP" and self.only("DATE", kind)):
-                return Reading(_if(matches(_TEXT, pattern), profile.standard(_TEXT, kind)), _as_printed(kind))
+                return Reading(_if(matches(_TEXT, pattern), profile.standard(_TEXT, kind)), kind)
         return None
 
     def _as_given(self, kind: str | None = None) -> Reading | None:

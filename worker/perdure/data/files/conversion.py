@@ -86,22 +86,27 @@ def _save(duck: Duck, source: str, columns: Sequence[Column], readings: Sequence
         alike[reading._replace(warning="")].append(place)
     # DuckDB's planning grows faster than the number of expressions, and each takes memory. So many columns that are
     # read alike go through one expression, as a list.
-    inner, outer = [], dict[int, str]()
+    casts, inner, outer = ["*"], [], dict[int, str]()
     for reading, places in alike.items():
         if len(places) <= _FEW or (reading == AS_TEXT and not options.nulls):
-            inner += [f"{_expression(reading, f'c{place}', str(place), options)} AS v{place}" for place in places]
-            outer |= {place: f"v{place}" for place in places}
+            for place in places:
+                if reading.quick:  # in a projection of its own, or a CASE would do it twice
+                    casts.append(f"TRY_CAST(c{place} AS {reading.quick}) AS q{place}")
+                inner.append(f"{_expression(reading, f'c{place}', f'q{place}', str(place), options)} AS v{place}")
+                outer[place] = f"v{place}"
         else:
-            each = _expression(reading, "cell", f"string_split('{' '.join(map(str, places))}', ' ')[n]", options)
+            nth = f"string_split('{' '.join(map(str, places))}', ' ')[n]"
+            each = _expression(reading, "cell", f"TRY_CAST(cell AS {reading.quick})", nth, options)
             cells = ", ".join(f"c{place}" for place in places)
             inner.append(f"list_transform([{cells}], lambda cell, n: {each}) AS v{places[0]}")
             outer |= {place: f"v{places[0]}[{n}]" for n, place in enumerate(places, 1)}
+    values = f"SELECT {', '.join(inner)} FROM (SELECT {', '.join(casts)} FROM ({source}))"
     # A column with no name and no value is only a delimiter at the end of each line. It is checked all the same.
     spare = {place for place, column in enumerate(columns) if not column.named and readings[place] == NO_VALUES}
     kept = [f"{outer[place]} AS {quoted(column.name)}" for place, column in enumerate(columns) if place not in spare]
     checks = f"WHERE coalesce({', '.join(outer[place] for place in spare)}) IS NULL" if spare else ""
     try:
-        return duck.save(f"SELECT {', '.join(kept)} FROM (SELECT {', '.join(inner)} FROM ({source})) {checks}")
+        return duck.save(f"SELECT {', '.join(kept)} FROM ({values}) {checks}")
     except duckdb.InvalidInputException as error:
         if not (found := _MISFIT.search(str(error))):
             raise
@@ -110,16 +115,14 @@ def _save(duck: Duck, source: str, columns: Sequence[Column], readings: Sequence
         raise Doubt(place, found[2], problem) from None
 
 
-def _expression(reading: Reading, cell: str, place: str, options: Options) -> str:
+def _expression(reading: Reading, cell: str, cast: str, place: str, options: Options) -> str:
     """It raises an error for a cell that does not fit."""
     null = f"WHEN {cell} IN ({', '.join(map(literal, options.nulls))}) THEN NULL" if options.nulls else ""
     if reading.value == AS_TEXT.value:
         return f"CASE {null} ELSE {cell} END" if null else cell
+    quick = f"WHEN {cast}::VARCHAR = {cell} THEN {cast}" if reading.quick else ""
     # Outside a quoted text, such as a `date_format`.
-    quick, value = (
-        re.sub(f"('[^']*')|{re.escape(CELL)}", lambda found: found[1] or cell, part)
-        for part in (reading.quick, reading.value)
-    )
+    value = re.sub(f"('[^']*')|{re.escape(CELL)}", lambda found: found[1] or cell, reading.value)
     misfit = f"error(concat('misfit in ', {place}, ': ', {trimmed(cell)}))"
     return f"CASE {null} {quick} WHEN {trimmed(cell)} IS NULL THEN NULL ELSE coalesce({value}, {misfit}) END"
 
