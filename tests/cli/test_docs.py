@@ -73,6 +73,86 @@ async def test_the_python_references_code_runs(perdure, cluster):
     assert await cluster.sql("SELECT sum(cents) FROM ledger") == 10_000
 
 
+def test_the_python_references_primitives_do_what_it_says(alone, web):
+    alone.env["STRIPE_KEY"] = "sk_live_example"
+    scenario = """
+        assert await simulator.run(try_charge("A-1", 200_000)) == "not charged: LIMIT"
+        assert await simulator.run(await_payment()) == 0
+        assert await simulator.run(count_orders()) == 3
+        assert len(set(await simulator.run(charge_all(["A-1", "A-2", "A-3"])))) == 3
+        assert len(set(await simulator.run(charge_both()))) == 2
+        assert (await simulator.run(draw_lot())).endswith(("wins", "loses"))
+        assert await simulator.run(subscription("ada", 3)) == "ended"
+
+        paying, tracking, refunding, asking, exporting, reminding, renewing, signing = [
+            await simulator.start(call)
+            for call in (
+                await_payment(), track("A-17"), refund("A-17"), ask_address(), export_contacts(),
+                remind_unless_paid(), renew("ada"), sign_up("ada"),
+            )
+        ]
+        await paying.signal("paid", 900)
+        await simulator.emit("shipped", {"order_id": "A-17", "carrier": "DHL"})
+        await refunding.reject(comment="late")
+        await asking.submit({"street": "1 Main St", "city": "Oslo"})
+        await simulator.connect("crm", "token-of-the-crm")
+        results = [await run.result() for run in (paying, tracking, refunding, asking, exporting, reminding)]
+        assert results == [900, "DHL", "rejected: late", "Oslo", None, None]
+        assert reminding.steps[-1].key == renewing.steps[0].key == "notify"
+        assert (signing.status, signing.children[0].status) == ("completed", "waiting")
+        await signing.children[0].result()
+
+        @flow
+        async def use_steps():
+            return await summarise("Short"), await is_live_key()
+
+        run = await simulator.start(use_steps())
+        assert (await run.result(), run.tags, run.spent) == (("Short", True), ["summaries"], 0.02)
+    """
+    play(alone, "docs/python.md", web, scenario)
+
+
+async def test_the_recipes_can_be_followed(perdure, cluster):
+    outage = """
+        from pathlib import Path
+
+        @step
+        def reserve() -> None:
+            with Path("reserved").open("a") as file:
+                file.write("x")
+
+        @step
+        def charge() -> str:
+            return Path("provider is back").read_text()
+
+        @flow
+        async def checkout() -> str:
+            await reserve()
+            return await charge()
+    """
+    (loop,) = blocks("docs/recipes.md", "python")
+    perdure.write("app.py", loop.replace('"5m"', "0.001").replace("range(100)", "range(2)") + textwrap.dedent(outage))
+    worker = perdure.background("worker", "app.py")
+    await until(lambda: "worker started" in worker.log.read_text(), worker.log.read_text)
+    show, failures, one, the_rest, start_and_stop = blocks("docs/recipes.md", "sh")
+
+    runs = [await cluster.start("checkout") for _ in range(3)]
+    for run in runs:
+        await cluster.reaches(run, "failed")
+    perdure.write("provider is back", "paid")
+    printed = shell(perdure, f"RUN={runs[0].id}\n{show}{failures}{one}{the_rest}")
+    assert all(run.id[:8] in printed for run in runs)
+    replays = [run.id for run in await cluster.client.runs(flow="checkout") if run.replay_of]
+    assert [await cluster.client.run(run_id).result(PATIENCE) for run_id in replays] == ["paid"] * 3
+    assert (perdure.folder / "reserved").read_text() == "xxx"
+
+    start, stop = start_and_stop.splitlines()
+    run = cluster.client.run(shell(perdure, f"{start}; echo $RUN").strip())
+    await until(lambda: cluster.sql("SELECT count(*) > 1 FROM perdure.runs WHERE flow = 'mirror'"), "a second run")
+    shell(perdure, f"RUN={run.id}; {stop}")
+    assert await run.result(PATIENCE) > 2
+
+
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
 async def test_the_apis_shell_session_runs(perdure, cluster):
     save_files("README.md", perdure)

@@ -1,5 +1,6 @@
 """The manual names what the product has and nothing else, and its links lead somewhere."""
 
+import ast
 import dataclasses
 import re
 import shlex
@@ -57,6 +58,45 @@ def test_the_manual_has_every_public_function_and_every_method_of_a_client_and_a
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     names = {name for name in (*perdure.__all__, *vars(perdure.Client), *vars(perdure.Run)) if name[0].islower()}
     assert [name for name in sorted(names - {"close"}) if not re.search(rf"\b{name}[(`.]", manual)] == []
+
+
+def test_the_page_of_errors_has_every_code_in_the_source_and_no_other():
+    listed = re.findall(r"^\*\*`([A-Z_]+)`\*\*", (ROOT / "docs/errors.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(error_codes())
+
+
+def error_codes():
+    """Text in capitals that the package gives to a variable, a parameter or a key that is called `code`."""
+    files = (ROOT / "worker/perdure").rglob("*.py")
+    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
+    functions = [node for node in nodes if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)]
+    signatures = [(node.name, [one.arg for one in node.args.args if one.arg != "self"]) for node in functions]
+    parameters = {"ErrorInfo": ["code"]} | {name: names for name, names in signatures if "code" in names}
+    return {
+        part.value
+        for node in nodes
+        for name, value in bindings(node, parameters)
+        if value and name in ("code", "error_code")
+        for part in ast.walk(value)
+        if isinstance(part, ast.Constant) and re.fullmatch("[A-Z][A-Z_]+", str(part.value))
+    }
+
+
+def bindings(node, parameters):
+    """The names to which a node gives values, each with its value."""
+    match node:
+        case ast.keyword(name, value) | ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, value):
+            return [(name, value)]
+        case ast.Assign([ast.Tuple(names)], ast.Tuple(values)):
+            return zip(map(ast.unparse, names), values, strict=False)
+        case ast.Dict(keys, values):
+            return zip((getattr(key, "value", None) for key in keys), values, strict=True)
+        case ast.Call(ast.Name(function) | ast.Attribute(_, function), values):
+            return zip(parameters.get(function, ()), values, strict=False)
+        case ast.arguments():
+            names = [argument.arg for argument in (*node.args, *node.kwonlyargs)]
+            return zip(reversed(names), reversed([*node.defaults, *node.kw_defaults]), strict=False)
+    return []
 
 
 def test_the_readme_leads_to_every_page():
