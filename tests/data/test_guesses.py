@@ -128,6 +128,12 @@ async def test_late_values_in_several_columns_all_count(load):
     assert rows[0] == {"a": Decimal("1.0"), "b": "1", "c": date(2024, 2, 1)}
 
 
+async def test_a_first_date_far_down_is_read_by_the_given_format(load):
+    options = {"types": {"v": "DATE", "w": "INTEGER"}, "date_format": "%Y/%d/%m"}
+    rows = await load("k,v,w\n" + "a,,\n" * 2500 + "a,2024/03/02,\n", **options)
+    assert rows[-1] == {"k": "a", "v": date(2024, 2, 3), "w": None}
+
+
 async def test_a_row_of_totals_is_pointed_out(load, caplog):
     assert last(await load("k,v\na,1\nb,2\nTotal,3\n")) == [1, 2, 3]
     assert "its last row, 'Total'" in caplog.text

@@ -213,11 +213,13 @@ class _Cells:
         return Reading(f"({value})::{kind}", "", warning)
 
     def _as_told(self, kind: str, delimiter: str | None, shown: set[str]) -> Reading:
+        if not self._groups:  # so that a first value further down is looked at
+            return Reading(f"NULL::{kind}")
         cast = f"TRY_CAST({_TEXT} AS {kind})"
         if kind == "DATE" or (kind.startswith("TIMESTAMP") and not kind.endswith("]")):
-            if self._groups and not self._as_standard() and (found := self._as_given(kind) or self._as_days(kind)):
+            if not self._as_standard() and (found := self._as_given(kind) or self._as_days(kind)):
                 return found
-            if self._groups and self.only("TIMESTAMPTZ"):
+            if self.only("TIMESTAMPTZ"):
                 cast = f"coalesce({cast}, TRY_CAST({profile.standard(_TEXT, 'TIMESTAMPTZ')} AS {kind}))"
             # A cast would take 01-02-03 for a day in the year 1.
             return Reading(_if(matches(_TEXT, r"\d{4}.*|-?infinity"), cast))
