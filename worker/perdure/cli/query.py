@@ -63,11 +63,11 @@ def _print_csv(rows: Rows) -> None:
     import csv
     import io
 
-    from perdure.model.tables import disarmed
+    from perdure.model.tables import escape_formula
 
     writer = csv.writer(out := io.StringIO())
-    writer.writerow(map(disarmed, rows.columns))
-    writer.writerows([disarmed(v) if isinstance(v, str) else _text(v) for v in row.values()] for row in rows)
+    writer.writerow(map(escape_formula, rows.columns))
+    writer.writerows([escape_formula(v) if isinstance(v, str) else _text(v) for v in row.values()] for row in rows)
     terminal.write(out.getvalue())
 
 

@@ -268,9 +268,7 @@ class Pool:
         if executor in self._leaving:
             self._leaving.remove(executor)
             if executor.overdue:
-                log.warning(
-                    "an executor was killed: its code did not end in time", pid=executor.pid
-                )
+                log.warning("an executor was killed: its code did not end in time", pid=executor.pid)
         elif executor in self._starting:
             self._starting.remove(executor)
             self._start_failed(_why_not_started(executor, code))

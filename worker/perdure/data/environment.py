@@ -73,4 +73,4 @@ _local = functools.cache(LocalEnvironment)
 
 def current_environment() -> Environment:
     attempt = current_attempt()
-    return (attempt and getattr(attempt.execution.host, "site", None)) or _local()
+    return (attempt and attempt.execution.host.data_environment) or _local()

@@ -33,6 +33,10 @@ class Host(Protocol):
     # A wait shorter than this many seconds stays in the process; a longer one parks the run.
     linger: float
 
+    @property
+    def data_environment(self) -> Any:
+        """Where data steps work and what they may reach. With None they work in this process, with no limits."""
+
     def now(self) -> Micros:
         """The database's clock, or a little behind it."""
 

@@ -141,8 +141,8 @@ class DaemonHost:
     def end(self, ending: claims.Ending, *, clean: bool) -> None:
         if self._timer:
             self._timer.cancel()
-        if "site" in vars(self):
-            self.site.close()
+        if "data_environment" in vars(self):
+            self.data_environment.close()
         with self._lock:
             self._tell = _discard
             self._executor.end(protocol.End(ending, self._take(), clean))
@@ -181,7 +181,7 @@ class DaemonHost:
         return step.function
 
     @cached_property
-    def site(self) -> ClaimEnvironment:
+    def data_environment(self) -> ClaimEnvironment:
         """Where data steps work."""
         from perdure.executor.data_environment import ClaimEnvironment
 

@@ -20,7 +20,7 @@ _MARKED = re.compile(MARK.encode() + rb"([0-9a-f]{32})")
 FORMULA, PLAIN_NUMBER = r"^\s*[-=+@]|^[\t\r]", r"[-+][0-9]+(\.[0-9]+)?"
 
 
-def disarmed(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Escapes a CSV cell that a spreadsheet would evaluate, by putting an apostrophe in front."""
     return f"'{text}" if re.match(FORMULA, text) and not re.fullmatch(PLAIN_NUMBER, text) else text
 

@@ -52,6 +52,7 @@ class _NoConnection:
 class MemoryHost:
     # Every wait parks, so that every test of a wait is also a test of replay.
     linger = 0.0
+    data_environment = None
 
     def __init__(self, daemon: MemoryDaemon, run: StoredRun) -> None:
         self.daemon = daemon

@@ -129,6 +129,7 @@ class _ReadOnlyHost:
     """Closes the flow where its log ends. Until then the engine only reads."""
 
     linger = 0.0
+    data_environment = None
 
     def __init__(
         self,

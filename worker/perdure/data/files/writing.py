@@ -11,7 +11,7 @@ from perdure.data.paths import Place, publish
 from perdure.data.steps import count_rows, data_step
 from perdure.data.workdir import WorkDir
 from perdure.model.errors import InvalidInput
-from perdure.model.tables import FORMULA, PLAIN_NUMBER, Table, disarmed
+from perdure.model.tables import FORMULA, PLAIN_NUMBER, Table, escape_formula
 
 
 @data_step
@@ -41,7 +41,7 @@ def _render(duck: Duck, table: Parquet, format: str, gzipped: bool, escape_formu
         select, options = table.select(), f"FORMAT json, ARRAY {format == 'json'}"
     else:
         cells = ", ".join(
-            f"{_cell(quoted(name), kind, escape_formulas)} AS {quoted(disarmed(name) if escape_formulas else name)}"
+            f"{_cell(quoted(name), kind, escape_formulas)} AS {quoted(escape_formula(name) if escape_formulas else name)}"
             for name, kind in table.columns.items()
         )
         select = f"SELECT {cells or '*'} FROM ({table.select()})"
