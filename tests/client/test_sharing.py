@@ -48,13 +48,14 @@ async def test_one_client_serves_many_loops_and_leaves_no_connection_when_they_e
     await until(lambda: psql(cluster.url, CONNECTED) == "0")
 
 
-async def test_a_client_may_be_made_before_its_database_is_named(cluster, monkeypatch, tmp_path):
+async def test_a_client_keeps_the_database_that_was_named_when_it_was_made(cluster, monkeypatch, tmp_path):
     await cluster.migrate()
     monkeypatch.chdir(tmp_path)
-    client = perdure.Client()
     with pytest.raises(perdure.InvalidInput, match="No database is named"):
-        await client.runs()
+        perdure.Client()
     monkeypatch.setenv("PERDURE_DATABASE_URL", cluster.url)
+    client = perdure.Client()
+    monkeypatch.delenv("PERDURE_DATABASE_URL")
     async with client:
         assert await client.runs() == []
 

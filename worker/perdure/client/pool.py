@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 EMBEDDED_FOLDER = Path(".perdure")
 
 
-def find_embedded() -> EmbeddedPostgres:
+def find_embedded() -> Path:
     from perdure.store.embedded import EmbeddedPostgres
 
     if not EmbeddedPostgres.exists(EMBEDDED_FOLDER):
@@ -38,20 +38,27 @@ def find_embedded() -> EmbeddedPostgres:
             "No database is named. Set PERDURE_DATABASE_URL or give its URL, "
             "or work in a folder where `perdure dev` or `perdure run` has made one."
         )
-    return EmbeddedPostgres(EMBEDDED_FOLDER)
+    return EMBEDDED_FOLDER.absolute()
+
+
+def _embedded_in(folder: Path) -> EmbeddedPostgres:
+    from perdure.store.embedded import EmbeddedPostgres
+
+    return EmbeddedPostgres(folder)
 
 
 class Pool:
     """The connections, background tasks and caches of one event loop."""
 
-    def __init__(self, url: str | None, connections: int) -> None:
-        url = url or os.environ.get("PERDURE_DATABASE_URL")
-        self._embedded = None if url else find_embedded()
+    def __init__(self, where: str | Path, connections: int) -> None:
+        """`where` is a URL, or the folder of an embedded database."""
+        folder = where if isinstance(where, Path) else None
+        self._embedded = folder and _embedded_in(folder)
         self._open = False
         self._opening = asyncio.Lock()
         self._results: dict[str, Results] = {}
-        self.database = Database(self._embedded.url if self._embedded else str(url), "client", size=connections)
-        self.keys = Keys(EMBEDDED_FOLDER.absolute() if self._embedded else None)
+        self.database = Database(self._embedded.url if self._embedded else str(where), "client", size=connections)
+        self.keys = Keys(folder)
         self.notifier = Notifier(self.database)
 
     @cached_property

@@ -11,7 +11,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
-from perdure.client.pool import Pool, Pools
+from perdure.client.pool import Pool, Pools, find_embedded
 from perdure.engine.scope import current
 from perdure.model import secrets
 from perdure.model.errors import NotFound, Unavailable
@@ -46,7 +46,8 @@ class Session:
     def __init__(self, url: str | None, workspace: str | None, *, connections: int = 4) -> None:
         if hasattr(url, "render_as_string"):  # SQLAlchemy's, whose str() has stars for a password
             url = url.render_as_string(hide_password=False)  # type: ignore[union-attr]
-        self._pools = Pools(partial(Pool, url or os.environ.get("PERDURE_DATABASE_URL"), connections))
+        where = url or os.environ.get("PERDURE_DATABASE_URL")
+        self._pools = Pools(partial(Pool, str(where) if where else find_embedded(), connections))
         self._lent = False
         self._named = check_name(workspace, "A workspace") if workspace else None
         self._configured = os.environ.get("PERDURE_WORKSPACE")

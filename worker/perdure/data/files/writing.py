@@ -40,8 +40,9 @@ def _render(duck: Duck, table: Parquet, format: str, gzipped: bool, escape_formu
     if format in ("json", "jsonl"):
         select, options = table.select(), f"FORMAT json, ARRAY {format == 'json'}"
     else:
+        heading = escape_formula if escape_formulas else str
         cells = ", ".join(
-            f"{_cell(quoted(name), kind, escape_formulas)} AS {quoted(escape_formula(name) if escape_formulas else name)}"
+            f"{_cell(quoted(name), kind, escape_formulas)} AS {quoted(heading(name))}"
             for name, kind in table.columns.items()
         )
         select = f"SELECT {cells or '*'} FROM ({table.select()})"
