@@ -99,6 +99,18 @@ def bindings(node, parameters):
     return []
 
 
+@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])
+def test_the_files_that_contributors_are_sent_to_exist(page):
+    paths = re.findall(r"`([\w.]+/[\w./]*)`", (ROOT / page).read_text())
+    missing = [path for path in paths if not (ROOT / path).exists() and not (ROOT / "worker/perdure" / path).exists()]
+    assert paths and missing == []
+
+
+def test_the_guide_for_contributors_has_every_target_of_make():
+    targets = re.search(r"^\.PHONY: help (.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1].split()
+    assert set(re.findall(r"`make ([\w-]+)", (ROOT / "CONTRIBUTING.md").read_text())) == set(targets)
+
+
 def test_the_readme_leads_to_every_page():
     readme = (ROOT / "README.md").read_text()
     assert [page.name for page in (ROOT / "docs").glob("*.md") if f"(docs/{page.name})" not in readme] == []
