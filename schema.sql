@@ -529,6 +529,22 @@ ALTER TABLE perdure.migrations ADD COLUMN functions jsonb;
 ALTER TABLE perdure.runs ADD COLUMN trace text;
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+ALTER TABLE perdure.runs
+    ADD COLUMN continues     uuid,   -- the run before it in its continue_as chain
+    ADD COLUMN event_cursors jsonb;  -- which events the runs before it took; see perdure.carry_events
+
+-- A row for each continue_as chain that has continued and has not ended. It is written under its live run's lock.
+CREATE TABLE perdure.chains (
+    id           uuid PRIMARY KEY,  -- of its first run
+    workspace    text NOT NULL,
+    events_since timestamptz,       -- retention keeps the workspace's events from here on
+    starts       jsonb NOT NULL     -- what the safety breaker counts; see perdure.meter_chain
+);
+CREATE INDEX chains_by_events ON perdure.chains (workspace, events_since);
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -547,6 +563,18 @@ BEGIN
     IF p_name = '' OR length(p_name) > 255 OR p_name ~ '[\x01-\x1f\x7f]' THEN
         RAISE '% must be 1 to 255 printable characters.', p_what USING ERRCODE = 'PD003';
     END IF;
+END $$;
+
+-- The run that has this id, or else this key. NULL if there is none.
+CREATE OR REPLACE FUNCTION perdure.find_run(p_workspace text, p_name text) RETURNS uuid LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    as_id uuid := substring(translate(p_name, '{-}', '') FROM '^[0-9a-fA-F]{32}$');
+BEGIN
+    RETURN coalesce(
+        (SELECT id FROM perdure.runs WHERE id = as_id AND workspace = p_workspace),
+        (SELECT id FROM perdure.runs WHERE workspace = p_workspace AND key = p_name)
+    );
 END $$;
 
 -- Encodes JSON as a stored value, and raises if it is too large.
@@ -568,10 +596,17 @@ BEGIN
     PERFORM perdure.post_signal(workspace, run_id, name, perdure.json_value(payload, 'The signal', 1));
 END $$;
 
--- For drivers that send an id as text.
+-- Takes a run's key too, and an id that a driver sends as text.
 CREATE OR REPLACE FUNCTION perdure.signal(run_id text, name text, payload jsonb DEFAULT NULL, workspace text DEFAULT 'default')
-RETURNS void LANGUAGE sql
-RETURN perdure.signal(run_id::uuid, name, payload, workspace);
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    target uuid := perdure.find_run(workspace, run_id);
+BEGIN
+    IF target IS NULL THEN
+        RAISE 'There is no run % in workspace %.', run_id, workspace USING ERRCODE = 'PD001';
+    END IF;
+    PERFORM perdure.signal(target, name, payload, workspace);
+END $$;
 
 -- Starts a run from SQL, for any language or a table's trigger. The run exists if and when the caller's transaction
 -- commits.
@@ -611,6 +646,200 @@ BEGIN
         'limit_key', left(coalesce(input -> path[1], f.input_schema -> 'properties' -> path[1] -> 'default') #>> path[2:], 255),
         'input', encode(perdure.json_value(input, 'The input', 16), 'base64')
     ))))[1];
+END $$;
+
+-- Works out which events the run that continues r may take, so that a chain gets each event once, as one run does.
+-- p_waited has {"name", "match", "taken"} for each kind of event that r waited for, with the ids of those that it took.
+--
+-- A list of all the events that a chain ever took would grow without end. So `cursors` is {"since", "kinds"}, and each
+-- kind (see perdure.event_kind) has, beside its name and match:
+--   since   every matching event before this time has been taken
+--   taken   the ids of the later ones that have been taken too; usually none
+--   last    the time of the newest event that was taken
+--   waited  when the last run that waited for this kind was made
+-- A kind that is not listed begins at the outer `since`, which is at first the start of the chain. Only the 100 kinds
+-- that were waited for last are listed, or all of r's if those are more. When one is dropped, the outer `since` moves
+-- past the events that it took, so that none is taken again. Times are in microseconds.
+--
+-- Retention must keep the events from `needed_since` on: those that the listed kinds have yet to take, and for other
+-- kinds all since r was made, or since the oldest event that r took if the chain is working through a backlog.
+CREATE OR REPLACE FUNCTION perdure.carry_events(r perdure.runs, p_waited jsonb, OUT cursors jsonb, OUT needed_since timestamptz)
+LANGUAGE plpgsql SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    inherited jsonb := perdure.event_cursors(r.id);
+    began bigint := coalesce((inherited -> 'since')::bigint, perdure.micros(coalesce(r.events_since, r.created_at)));
+    others_since bigint := began;
+    kinds jsonb[] := '{}';
+    settled timestamptz;
+    k record;
+    took record;
+    since timestamptz;
+    reach int;
+BEGIN
+    needed_since := r.created_at;
+    FOR k IN
+        SELECT *, row_number() OVER (ORDER BY is_fresh DESC, waited DESC, last DESC NULLS LAST) AS place FROM (
+            SELECT coalesce(fresh.name, old.value ->> 'name') AS name, coalesce(fresh.match, old.value -> 'match') AS match,
+                   coalesce((old.value -> 'since')::bigint, began) AS since, (old.value ->> 'last')::bigint AS last,
+                   ARRAY(SELECT jsonb_array_elements(old.value -> 'taken')::bigint) || fresh.taken AS taken,
+                   fresh.key IS NOT NULL AS is_fresh,
+                   CASE WHEN fresh.key IS NULL THEN (old.value -> 'waited')::bigint ELSE perdure.micros(r.created_at) END AS waited
+            FROM jsonb_each(inherited -> 'kinds') old FULL JOIN (
+                SELECT perdure.event_kind(name, match) AS key, min(name) AS name, min(match::text)::jsonb AS match,
+                       array_remove(array_agg(id), NULL) AS taken
+                FROM jsonb_to_recordset(p_waited) w (name text, match jsonb, taken bigint[]) LEFT JOIN unnest(taken) id ON true
+                GROUP BY 1
+            ) fresh USING (key)
+        ) merged
+    LOOP
+        IF k.place > 100 AND NOT k.is_fresh THEN
+            others_since := greatest(others_since, k.last + 1);
+            CONTINUE;
+        END IF;
+        settled := coalesce(settled, perdure.events_settled());
+
+        -- The cursor moves up to the first matching event that is not taken. It looks only so far in one go.
+        reach := cardinality(k.taken) + CASE WHEN k.is_fresh THEN 10000 ELSE 100 END;
+        since := perdure.instant(k.since);
+        since := greatest(since, least(settled, (
+            SELECT sent_at FROM (
+                SELECT id, fields, sent_at, row_number() OVER (ORDER BY sent_at ROWS UNBOUNDED PRECEDING) AS place
+                FROM perdure.events WHERE workspace = r.workspace AND name = k.name AND sent_at >= since ORDER BY sent_at
+            ) ahead
+            WHERE place > reach OR (fields @> k.match AND id NOT IN (SELECT unnest(k.taken))) LIMIT 1
+        )));
+
+        SELECT min(sent_at) AS first, max(sent_at) AS last, coalesce(array_agg(id) FILTER (WHERE sent_at >= since), '{}') AS ids
+        INTO took FROM perdure.events WHERE id = ANY (k.taken);
+        needed_since := least(needed_since, since, took.first);
+        kinds := kinds || jsonb_build_object(
+            'name', k.name, 'match', k.match, 'since', perdure.micros(since), 'taken', took.ids,
+            'last', greatest(k.last, perdure.micros(took.last)), 'waited', k.waited
+        );
+    END LOOP;
+    cursors := jsonb_build_object('since', others_since, 'kinds', (
+        SELECT coalesce(jsonb_object_agg(perdure.event_kind(kind ->> 'name', kind -> 'match'), kind), '{}') FROM unnest(kinds) kind
+    ));
+END $$;
+
+-- Ends run r and starts the one that continues it, which inherits a request to pause, the chain's place in the events
+-- and its count for the breaker. `e` is the ending. Returns whether it put messages in an inbox.
+CREATE OR REPLACE FUNCTION perdure.continue_run(r perdure.runs, e jsonb, p_log bytea) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    n jsonb := e -> 'run';
+    next_id uuid := n ->> 'id';
+    address uuid := coalesce(r.origin_id, r.id);
+    counts jsonb := coalesce((SELECT starts FROM perdure.chains WHERE id = address), '{}');
+    cursors jsonb;
+    needed_since timestamptz;
+BEGIN
+    IF n ->> 'flow' = ANY (r.lineage || r.flow) THEN
+        counts := perdure.meter_chain(
+            r.workspace, coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(n ->> 'flow', (n ->> 'version')::int)), counts
+        );
+    END IF;
+    -- A worker of 0.1.0 does not say which events the run took. Then the next run sees only those that come after it.
+    IF e ? 'events' THEN
+        SELECT * INTO cursors, needed_since FROM perdure.carry_events(r, e -> 'events');
+    END IF;
+    INSERT INTO perdure.chains (id, workspace, events_since, starts) VALUES (address, r.workspace, needed_since, counts)
+    ON CONFLICT (id) DO UPDATE SET events_since = needed_since, starts = counts;
+
+    PERFORM perdure.create_relative(r, n, true, r.detached);
+    UPDATE perdure.runs SET continues = r.id, event_cursors = cursors, events_since = needed_since WHERE id = next_id;
+    IF r.pause_requested THEN
+        UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user', ready_at = NULL
+        WHERE id = next_id;
+    END IF;
+    RETURN perdure.end_run(r.id, 'completed', p_log => p_log, p_continued_as => next_id);
+END $$;
+
+-- Which events the earlier runs of a run's chain took, as perdure.carry_events describes it, or NULL if it had none. A
+-- replay that goes on where its original stopped has the original's place.
+CREATE OR REPLACE FUNCTION perdure.event_cursors(p_run uuid) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (
+        SELECT CASE WHEN replay_of IS NOT NULL AND events_since IS NOT NULL THEN perdure.event_cursors(replay_of)
+                    ELSE event_cursors END
+        FROM perdure.runs WHERE id = p_run
+    );
+END $$;
+
+-- The key of an event's name and match in a chain's cursors. Waits of one kind get each event once.
+CREATE OR REPLACE FUNCTION perdure.event_kind(p_name text, p_match jsonb) RETURNS text LANGUAGE sql STABLE
+RETURN encode(substr(sha256(convert_to(jsonb_build_array(p_name, p_match)::text, 'UTF8')), 1, 15), 'base64');
+
+-- A time before which every event is committed. An event gets its `sent_at` before it commits, so it can appear behind
+-- one that a run has already taken. The start of another role's transaction is hidden, and is taken as a minute ago.
+CREATE OR REPLACE FUNCTION perdure.events_settled() RETURNS timestamptz LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN least(now(), (
+        SELECT min(coalesce((SELECT xact_start FROM pg_stat_get_activity(l.pid) WHERE pid = l.pid), now() - interval '1 minute'))
+        FROM pg_locks l
+        WHERE l.relation = 'perdure.events'::regclass AND l.mode = 'RowExclusiveLock'
+          AND l.database = (SELECT oid FROM pg_database WHERE datname = current_database())
+    ));
+END $$;
+
+-- The newest run of the continue_as chain that began with p_address, or that run itself if it never continued. A
+-- chain's first id is called its address, because messages for any of its runs are sent there.
+CREATE OR REPLACE FUNCTION perdure.latest(p_address uuid) RETURNS uuid LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN coalesce((SELECT id FROM perdure.runs WHERE origin_id = p_address AND continued_as IS NULL), p_address);
+END $$;
+
+-- Counts that a chain goes on in a flow that it has been in before, and trips that flow's breaker if this one chain
+-- has passed the limit. p_counts has {"runs", "since"} under each flow's name, and the result is its new value.
+CREATE OR REPLACE FUNCTION perdure.meter_chain(p_workspace text, p_flow bigint, p_counts jsonb)
+RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE
+    f record;
+    runs int;
+    since timestamptz;
+BEGIN
+    SELECT name, max_runs_per_minute INTO f FROM perdure.flows WHERE id = p_flow;
+    runs := (p_counts -> f.name -> 'runs')::int + 1;
+    since := perdure.instant((p_counts -> f.name -> 'since')::bigint);
+    IF since IS NULL OR since < now() - interval '1 minute' THEN
+        runs := 1;
+        since := now();
+    END IF;
+    IF runs > f.max_runs_per_minute THEN
+        PERFORM perdure.trip(
+            p_workspace, f.name, format('it or its triggers started it more than %s times in a minute', f.max_runs_per_minute)
+        );
+        RETURN p_counts - f.name;  -- so that it has a whole allowance once the breaker is cleared
+    END IF;
+    RETURN p_counts || jsonb_build_object(f.name, jsonb_build_object('runs', runs, 'since', perdure.micros(since)));
+END $$;
+
+-- The newest run of the chain that a run belongs to, or NULL if the workspace has no such run.
+CREATE OR REPLACE FUNCTION perdure.newest(p_workspace text, p_id uuid) RETURNS uuid LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+BEGIN
+    RETURN (
+        SELECT CASE WHEN continued_as IS NULL THEN id ELSE perdure.latest(coalesce(origin_id, id)) END
+        FROM perdure.runs WHERE id = p_id AND workspace = p_workspace
+    );
+END $$;
+
+-- The run that follows r in its chain, or NULL if r has not continued. Retention deletes the runs after a chain's first
+-- one, oldest first. So where the next run is gone, this walks back from the newest to the oldest that is left.
+CREATE OR REPLACE FUNCTION perdure.next_in_chain(r perdure.runs) RETURNS uuid LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    oldest uuid;
+    earlier uuid;
+BEGIN
+    IF r.continued_as IS NULL OR EXISTS (SELECT FROM perdure.runs WHERE id = r.continued_as) THEN
+        RETURN r.continued_as;
+    END IF;
+    SELECT id, continues INTO oldest, earlier FROM perdure.runs
+    WHERE id = (SELECT perdure.newest(r.workspace, r.id)) AND id <> r.id;
+    WHILE EXISTS (SELECT FROM perdure.runs WHERE id = earlier) LOOP
+        SELECT id, continues INTO oldest, earlier FROM perdure.runs WHERE id = earlier;
+    END LOOP;
+    RETURN oldest;
 END $$;
 
 -- Picks up to p_want ready runs of a flow that has a concurrency or rate limit. A run counts against the concurrency
@@ -1041,12 +1270,7 @@ BEGIN
     SELECT * INTO r FROM perdure.runs WHERE id = p_id;
     CASE e ->> 'ending'
     WHEN 'continued' THEN
-        PERFORM perdure.create_relative(r, e -> 'run', true, r.detached);
-        IF r.pause_requested THEN
-            UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user', ready_at = NULL
-            WHERE id = (e -> 'run' ->> 'id')::uuid;
-        END IF;
-        RETURN perdure.end_run(p_id, 'completed', p_log => p_log, p_continued_as => (e -> 'run' ->> 'id')::uuid);
+        RETURN perdure.continue_run(r, e, p_log);
     WHEN 'parked' THEN
         topics := ARRAY(SELECT jsonb_array_elements_text(e -> 'topics'));
         r.crashes := 0;
@@ -1232,7 +1456,7 @@ DECLARE
     r perdure.runs := perdure.lock_run(p_workspace, p_id, 'cancelled', '{pending,running,waiting,paused}');
     generation uuid[] := ARRAY[coalesce(r.origin_id, r.id)];
 BEGIN
-    PERFORM perdure.end_run(p_id, 'cancelled', p_reason => p_reason);
+    PERFORM perdure.end_run(r.id, 'cancelled', p_reason => p_reason);
     WHILE generation <> '{}' LOOP
         generation := ARRAY(
             SELECT coalesce(origin_id, id) FROM perdure.runs WHERE parent_id = ANY (generation) AND finished_at IS NULL
@@ -1327,20 +1551,23 @@ BEGIN
     );
 END $$;
 
--- Locks a run for an operator's action, and raises unless the run has one of the allowed statuses.
+-- Locks the newest run of p_id's chain for an operator's action, and raises unless it has one of the allowed statuses.
 CREATE OR REPLACE FUNCTION perdure.lock_run(p_workspace text, p_id uuid, p_action text, p_allowed perdure.status[])
 RETURNS perdure.runs LANGUAGE plpgsql AS $$
 DECLARE
     r perdure.runs;
 BEGIN
-    SELECT * INTO r FROM perdure.runs WHERE id = p_id AND workspace = p_workspace FOR UPDATE;
-    IF NOT FOUND THEN
+    -- The commit that this waits for may be the one that continues the run. Then the action is for the next one.
+    LOOP
+        SELECT * INTO r FROM perdure.runs WHERE id = (SELECT perdure.newest(p_workspace, p_id)) FOR UPDATE;
+        EXIT WHEN r.continued_as IS NULL OR r.id = perdure.newest(p_workspace, p_id);
+    END LOOP;
+    IF r.id IS NULL THEN
         RAISE 'There is no run % in workspace %.', p_id, p_workspace USING ERRCODE = 'PD001';
+    ELSIF r.status <> ALL (p_allowed) AND r.id = p_id THEN
+        RAISE 'Run % is %, so it cannot be %.', p_id, r.status, p_action USING ERRCODE = 'PD002';
     ELSIF r.status <> ALL (p_allowed) THEN
-        RAISE 'Run % is %, so it cannot be %.%', p_id, r.status, p_action,
-            CASE WHEN r.continued_as IS NULL THEN ''
-                 ELSE format(' It goes on as run %s.', perdure.latest(coalesce(r.origin_id, r.id))) END
-            USING ERRCODE = 'PD002';
+        RAISE 'Run % went on as run %, which is %, so it cannot be %.', p_id, r.id, r.status, p_action USING ERRCODE = 'PD002';
     END IF;
     RETURN r;
 END $$;
@@ -1351,22 +1578,33 @@ DECLARE
     r perdure.runs := perdure.lock_run(p_workspace, p_id, 'paused', '{pending,running}');
 BEGIN
     IF r.token IS NOT NULL THEN
-        UPDATE perdure.runs SET pause_requested = true WHERE id = p_id;
+        UPDATE perdure.runs SET pause_requested = true WHERE id = r.id;
     ELSE
         -- A delayed start keeps its time, so that resuming does not start it early.
         UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user',
             ready_at = NULL, wake_at = NULL, gate = '', resuming = false, not_before = wake_at
-        WHERE id = p_id;
+        WHERE id = r.id;
     END IF;
+END $$;
+
+-- Adds an action to the audit trail of the run that was named, and to that of the run of its chain that it reached.
+CREATE OR REPLACE FUNCTION perdure.record_control(p_workspace text, p_id uuid, p_actor text, p_action text, p_detail text DEFAULT NULL)
+RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM perdure.record(p_workspace, id, p_actor, p_action, p_detail)
+    FROM (SELECT p_id UNION SELECT perdure.newest(p_workspace, p_id)) concerned (id);
 END $$;
 
 -- Resumes a paused run, or withdraws a request to pause that its worker has not yet acted on.
 CREATE OR REPLACE FUNCTION perdure.resume(p_workspace text, p_id uuid) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    r perdure.runs := perdure.lock_run(p_workspace, p_id, 'resumed', enum_range(NULL::perdure.status));
 BEGIN
-    UPDATE perdure.runs SET pause_requested = false WHERE id = p_id AND workspace = p_workspace AND pause_requested;
-    IF NOT FOUND THEN
+    IF r.pause_requested THEN
+        UPDATE perdure.runs SET pause_requested = false WHERE id = r.id;
+    ELSE
         PERFORM perdure.lock_run(p_workspace, p_id, 'resumed', '{paused}');
-        PERFORM perdure.unpause(p_id);
+        PERFORM perdure.unpause(r.id);
     END IF;
 END $$;
 
@@ -1560,6 +1798,8 @@ RETURNS TABLE (counter int, topic text, at bigint, value bytea, id bigint, faile
 LANGUAGE plpgsql STABLE
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 #variable_conflict use_column
+DECLARE
+    cursors jsonb := CASE WHEN p_wanted -> 'events' <> '[]' THEN perdure.event_cursors(p_run) END;
 BEGIN
     RETURN QUERY
     SELECT r.mail, letter.* FROM perdure.runs r LEFT JOIN LATERAL (
@@ -1578,9 +1818,13 @@ BEGIN
         UNION ALL
         SELECT 'event:' || q.name, perdure.micros(e.sent_at), e.payload, e.id, false, q.key, NULL
         FROM jsonb_to_recordset(p_wanted -> 'events') q (key text, name text, match jsonb, seen bigint[]), LATERAL (
+            SELECT cursors -> 'kinds' -> perdure.event_kind(q.name, q.match) AS kind
+        ) c, LATERAL (
             SELECT * FROM perdure.events
-            WHERE workspace = r.workspace AND name = q.name AND sent_at >= coalesce(r.events_since, r.created_at)
-              AND fields @> q.match AND id <> ALL (q.seen)
+            WHERE workspace = r.workspace AND name = q.name
+              AND sent_at >= coalesce(
+                  perdure.instant(coalesce(c.kind -> 'since', cursors -> 'since')::bigint), r.events_since, r.created_at)
+              AND fields @> q.match AND id <> ALL (q.seen || ARRAY(SELECT jsonb_array_elements(c.kind -> 'taken')::bigint))
             ORDER BY sent_at LIMIT 1
         ) e
     ) letter ON true
@@ -1870,8 +2114,8 @@ BEGIN
     RETURN batch_end IS NOT NULL;
 END $$;
 
--- Deletes old events that no unfinished run can match: a run matches only events that were emitted after it was
--- created. Returns whether there may be more to delete.
+-- Deletes old events that no unfinished run can match. A run matches those that were emitted after it was created; a
+-- replay or a continuation may match earlier ones, from its `events_since`. Returns whether there may be more to delete.
 CREATE OR REPLACE FUNCTION perdure.delete_events(p_before timestamptz, p_limit int) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
     space text := (SELECT min(workspace) FROM perdure.events);
@@ -1889,6 +2133,8 @@ BEGIN
              ) oldest;
         oldest_run := least(oldest_run, (
             SELECT min(events_since) FROM perdure.runs WHERE workspace = space AND replay_of IS NOT NULL AND finished_at IS NULL
+        ), (
+            SELECT min(events_since) FROM perdure.chains WHERE workspace = space
         ));
         DELETE FROM perdure.events WHERE id = ANY (ARRAY(
             SELECT id FROM perdure.events WHERE workspace = space AND sent_at < least(p_before, oldest_run)
@@ -2055,7 +2301,7 @@ DECLARE
     new_lineage text[] := ARRAY(SELECT DISTINCT unnest(r.lineage || r.flow));
     held text;
 BEGIN
-    IF new_flow = ANY (new_lineage) THEN
+    IF new_flow = ANY (new_lineage) AND NOT p_continues THEN  -- each chain has its own count: perdure.meter_chain
         PERFORM perdure.meter(r.workspace, new_flow_id, 1, 0);
     END IF;
     held := perdure.safety_pause(r.workspace, new_flow);
@@ -2170,6 +2416,9 @@ BEGIN
     IF r.mail > 0 OR r.origin_id IS NOT NULL THEN
         DELETE FROM perdure.inbox WHERE address = r.address;
     END IF;
+    IF r.origin_id IS NOT NULL THEN
+        DELETE FROM perdure.chains WHERE id = r.origin_id;
+    END IF;
     IF r.parent_id IS NOT NULL THEN
         INSERT INTO perdure.inbox (address, topic) VALUES (r.parent_id, 'child:' || r.address);
     END IF;
@@ -2225,13 +2474,6 @@ END $$;
 -- The timestamp for a count of microseconds since 1970, which is how logs hold time.
 CREATE OR REPLACE FUNCTION perdure.instant(micros bigint) RETURNS timestamptz LANGUAGE sql STABLE
 RETURN timestamptz 'epoch' + micros / 1000000 * interval '1 second' + micros % 1000000 * interval '1 microsecond';
-
--- The newest run of the continue_as chain that began with p_address, or that run itself if it never continued. A
--- chain's first id is called its address, because messages for any of its runs are sent there.
-CREATE OR REPLACE FUNCTION perdure.latest(p_address uuid) RETURNS uuid LANGUAGE plpgsql STABLE AS $$
-BEGIN
-    RETURN coalesce((SELECT id FROM perdure.runs WHERE origin_id = p_address AND continued_as IS NULL), p_address);
-END $$;
 
 -- Takes the lock that guards the counts of concurrency limits, rate limits and breakers, until commit. There is one
 -- lock for all flows, and its holder never waits for a run's row, so two daemons' batches cannot deadlock.
@@ -2632,11 +2874,12 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (14, NULL),
     (15, NULL),
     (16, 15),
-    (17, 15);
+    (17, 15),
+    (18, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 4,
-    "digest": "53b749c54e6da916",
+    "revision": 5,
+    "digest": "a02803f4b94c7bca",
     "sources": {
         "add_table": "6f60f8847790b55d",
         "admit": "eeece763139d68e1",
@@ -2645,7 +2888,8 @@ UPDATE perdure.migrations SET functions = '{
         "apply_effects": "e53b4814cc16bca3",
         "apply_extra": "6be1859347044a1d",
         "backlog": "376bf8728b1a2d19",
-        "cancel": "a2235f4fb49afd7c",
+        "cancel": "db28fafb646ddd23",
+        "carry_events": "405a87a80d548e23",
         "check_name": "7bc556a739578c40",
         "check_replay": "de986d77ed1fcd41",
         "check_transition": "8eb20b9e419112af",
@@ -2658,22 +2902,27 @@ UPDATE perdure.migrations SET functions = '{
         "connect": "ba5e1fc3b72502b5",
         "connection_lock": "8c15df93c339bd66",
         "connection_stays": "1e1a6c3f8c535836",
-        "create_relative": "9a34a835fc79ff58",
+        "continue_run": "7ef3adc9a3d96187",
+        "create_relative": "cc629d49418e6437",
         "create_replay": "24136e198994befc",
         "create_runs": "0afe30667009bcdb",
-        "delete_events": "6499d08a124fa15d",
+        "delete_events": "af2e6a9826ca06be",
         "delete_runs": "297f3e118132e38e",
         "deliver": "0a2d8de61eb2dca4",
         "deliver_to": "d6ee1c36f5b48413",
         "demand": "a9fcda342a7354eb",
-        "end_claim": "c70f17c2723f9fa1",
-        "end_run": "cc4a06a159df6acd",
+        "end_claim": "61ff211c9b29752d",
+        "end_run": "0028db805080e0ca",
         "end_turn": "e78622bfbfa99016",
         "ended_between": "efefa2fdd87cdda5",
+        "event_cursors": "a213a0a1b45b3813",
+        "event_kind": "f972de54d569380d",
+        "events_settled": "bb3bccd980b1e924",
         "exchange": "1540b1eb843919b5",
         "expire_tables": "acdace2b6f6ba8a4",
         "fence": "4d30a375e9afc0bb",
         "find_flow": "6f24efc41c315c12",
+        "find_run": "70facf932e90bb99",
         "finish_refresh": "cff497fc88c75da1",
         "finished_runs": "69777fce5247ea0f",
         "fire_trigger": "13824f7fbca77df9",
@@ -2695,19 +2944,23 @@ UPDATE perdure.migrations SET functions = '{
         "live_triggers": "4d50a5ce612e3059",
         "lock_graph": "d0fb4837d3365ece",
         "lock_limits": "dc7904016424377f",
-        "lock_run": "9dbe0f15cd8e8554",
+        "lock_run": "adde5847f0d8110e",
         "meter": "2a0d4eef65149a5f",
+        "meter_chain": "d57c9b4b1991df8d",
         "micros": "eff64d6789f4a26f",
+        "newest": "6a26621a48a15108",
+        "next_in_chain": "07a854ed31d16def",
         "outcomes": "8adc110fecd683a6",
-        "pause": "f156ec730a3dd74c",
+        "pause": "99a8bd6b63b197c2",
         "paused_runs": "58d00bec3d2a19a3",
         "post_signal": "09024a9ee2579555",
         "publish": "563db0f4dbcdadb1",
-        "read_mail": "20686e330bb3a7aa",
+        "read_mail": "9709c67558e0299d",
         "record": "065e83de0696213a",
+        "record_control": "c8d661e2df172a1d",
         "refusal": "332c8d76dcdae327",
         "request_connection": "39f5dc309fadea2a",
-        "resume": "1feebc8f14eb7cbc",
+        "resume": "9e42c58d0f7ec5c8",
         "retain": "ac38942e9db874eb",
         "run_summaries": "a49071a15818ac8e",
         "safety_pause": "8fbba0e1aae66ed8",
@@ -2715,7 +2968,7 @@ UPDATE perdure.migrations SET functions = '{
         "seal": "9c868bc243f05f0f",
         "secrets_stamp": "141b86ee8a3b570e",
         "serves": "e82273e090a09140",
-        "signal": "421691ff7b42f67d",
+        "signal": "a5b50b1e417b1df6",
         "start": "0f0e7f3e456c15b1",
         "sweep": "85175d5a2f20136d",
         "sync_triggers": "44be09c5bd886a83",
@@ -2732,6 +2985,6 @@ UPDATE perdure.migrations SET functions = '{
         "wait_for_standby": "4720d9c94576b9aa",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 17;
+}' WHERE version = 18;
 
 COMMIT;

@@ -179,6 +179,13 @@ async def event_loop(seen: list[int]) -> list[int]:
     return await perdure.continue_as(event_loop([*seen, event["n"]]))
 
 
+@flow
+async def in_turn(names: list[str], seen: list[int]) -> list[int]:
+    if not names:
+        return seen
+    return await perdure.continue_as(in_turn(names[1:], [*seen, await perdure.wait_for_event(names[0])]))
+
+
 @flow(max_runs_per_minute=2)
 async def looping(left: int) -> str:
     if left:

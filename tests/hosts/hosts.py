@@ -55,9 +55,8 @@ class Workers(Host):
     until = staticmethod(until)
 
     async def look(self, run):
-        info = await run.info()
-        while info.continued_as:
-            info = await self.client.run(info.continued_as).info()
+        while (info := await (await run.latest()).info()).continued_as:  # it has continued in between
+            pass
         return info
 
     async def state(self, run):

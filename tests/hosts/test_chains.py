@@ -1,10 +1,7 @@
 """Chains made by continue_as. To whoever holds its first id, a chain is one run."""
 
-import perdure
 from tests.hosts import app
 from tests.support.waiting import PATIENCE
-
-FIRST_RUN_ONLY = "A client acts on the first run of a chain, which has completed, and not on the live one."
 
 
 async def test_signals_and_the_result_follow_a_chain(host):
@@ -24,24 +21,21 @@ async def test_state_and_tags_follow_a_chain(host):
     assert await run.result(PATIENCE) == ["pear", "plum"]
 
 
-async def test_a_chain_is_cancelled_by_its_first_id(host, wrong_on):
-    wrong_on("workers", reason=FIRST_RUN_ONLY, raises=perdure.Refused)
+async def test_a_chain_is_cancelled_by_its_first_id(host):
     run = await host.start(app.chain(1))
     await host.reaches(run, "waiting")
     await run.cancel()
     await host.reaches(run, "cancelled")
 
 
-async def test_a_chain_is_approved_by_its_first_id(host, wrong_on):
-    wrong_on("workers", reason=FIRST_RUN_ONLY, raises=perdure.Refused)
+async def test_a_chain_is_approved_by_its_first_id(host):
     run = await host.start(app.chain(1, "ask"))
     await host.reaches(run, "waiting")
     await run.approve()
     assert await run.result(PATIENCE) == [True, None, None]
 
 
-async def test_a_chain_is_paused_and_resumed_by_its_first_id(host, wrong_on):
-    wrong_on("workers", reason=FIRST_RUN_ONLY, raises=perdure.Refused)
+async def test_a_chain_is_paused_and_resumed_by_its_first_id(host):
     run = await host.start(app.chain(1, "held"))
     await host.has_done("first")
     await run.pause()
@@ -51,8 +45,7 @@ async def test_a_chain_is_paused_and_resumed_by_its_first_id(host, wrong_on):
     await host.reaches(run, "completed")
 
 
-async def test_a_chains_logs_are_read_by_its_first_id(host, wrong_on):
-    wrong_on("workers", reason=FIRST_RUN_ONLY)
+async def test_a_chains_logs_are_read_by_its_first_id(host):
     run = await host.start(app.chain(1))
     for payload in (1, "two", 3):
         await run.signal("n", payload)
@@ -60,13 +53,27 @@ async def test_a_chains_logs_are_read_by_its_first_id(host, wrong_on):
     assert [line.level for line in await host.logs(run)] == ["error"]
 
 
-async def test_a_loop_handles_every_event_that_came_while_it_was_busy(host, wrong_on):
-    wrong_on("workers", "simulator", reason="Each run of a chain sees only the events since that run began.")
+async def test_a_loop_handles_every_event_that_came_while_it_was_busy(host):
     run = await host.start(app.event_loop([]))
     for n in range(5):
         await host.emit("paid", {"n": n})
     await run.signal("listen")
     assert await run.result(PATIENCE) == [0, 1, 2, 3, 4]
+
+
+async def test_a_chain_keeps_its_place_in_each_kind_of_event(host):
+    run = await host.start(app.in_turn(["a", "b", "a", "b", "a"], []))
+    for n, name in enumerate("bbaaa"):
+        await host.emit(name, n)
+    assert await run.result(PATIENCE) == [2, 0, 3, 1, 4]
+
+
+async def test_a_chain_that_has_forgotten_a_kind_of_event_does_not_take_it_again(host):
+    names = [f"e{n}" for n in range(101)]
+    run = await host.start(app.in_turn([*names, "e0"], []))
+    for n, name in enumerate([*names, "e0"]):
+        await host.emit(name, n)
+    assert await run.result(PATIENCE) == list(range(102))
 
 
 async def test_a_chain_that_runs_away_trips_the_breaker(host):
@@ -76,8 +83,7 @@ async def test_a_chain_that_runs_away_trips_the_breaker(host):
     assert await run.result(PATIENCE) == "done"
 
 
-async def test_separate_chains_that_each_continue_once_do_not_trip_it(host, wrong_on):
-    wrong_on("workers", reason="The breaker adds up the continuations of all a flow's chains.")
+async def test_separate_chains_that_each_continue_once_do_not_trip_it(host):
     for _ in range(3):
         run = await host.start(app.looping(1))
         seen = await host.reaches(run, where=lambda seen: seen.status in ("completed", "paused"))

@@ -138,12 +138,6 @@ async def test_waits_are_listed_in_pages_and_answered_in_the_tokens_name(site, w
     assert await api.get(f"runs/{listening.id}/state") == {"state": ["fragile"]}
 
 
-async def test_an_answer_to_a_run_that_was_continued_names_its_sequel(workspace):
-    run = await workspace.run("hand_over", "completed")
-    with pytest.raises(perdure.Refused, match=f"It went on as run {(await run.info()).continued_as}"):
-        await run.approve()
-
-
 async def test_a_listing_takes_only_datetimes_for_its_times(workspace):
     with pytest.raises(perdure.InvalidInput, match="since must be a datetime"):
         await workspace.client.runs(since="1h")

@@ -73,11 +73,6 @@ async def refund(cents: int = 120_000) -> perdure.Decision:
     return await asking
 
 
-@flow
-async def hand_over() -> None:
-    await perdure.continue_as(refund())
-
-
 class Speed(enum.Enum):
     STANDARD = "standard"
     EXPRESS = "express"

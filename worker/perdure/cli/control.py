@@ -72,9 +72,9 @@ async def start(
 
 
 async def _report_status(run: Run[Any], as_json: bool) -> None:
-    info = await run.info(steps=False)
-    shown = {"id": run.id, "status": info.status, "reason": info.reason}
-    report(as_json, shown, f"Run {run.id} is {info.status}" + (f": {info.reason}" if info.reason else "."))
+    info = await (await run.latest()).info(steps=False)
+    shown = {"id": info.id, "status": info.status, "reason": info.reason}
+    report(as_json, shown, f"Run {info.id} is {info.status}" + (f": {info.reason}" if info.reason else "."))
 
 
 @client_command

@@ -20,7 +20,6 @@ from perdure.model.errors import RunCancelled, RunFailed, Unavailable
 from perdure.model.terminal import printable
 
 if TYPE_CHECKING:
-    from perdure.client.client import Client
     from perdure.client.run import Run
     from perdure.model.runs import RunInfo
 
@@ -45,7 +44,7 @@ class Progress:
         self._began = time.monotonic()
         self._said: str | None = None
 
-    async def follow(self, client: Client, run: Run[Any]) -> None:
+    async def follow(self, run: Run[Any]) -> None:
         """Returns when the run has ended, or is blocked until its code or its storage is fixed."""
         ended, paused_since = asyncio.create_task(_end_of(run)), None
         if self._live:
@@ -54,7 +53,7 @@ class Progress:
             while True:
                 began, finished = time.monotonic(), ended.done()
                 with suppress(Unavailable):
-                    info = await latest(client, run, steps=self._live is not None)
+                    info = await (await run.latest()).info(steps=self._live is not None)
                     self._show(info)
                     stuck = info.status == "paused" and info.paused_by != "operator"
                     paused_since = (paused_since or began) if stuck else None
@@ -95,14 +94,6 @@ class Progress:
         line += text(f", {span(time.monotonic() - self._began)}")
         self._spinner.update(text=line)
         return line if run.status.finished else self._spinner
-
-
-async def latest(client: Client, run: Run[Any], *, steps: bool = False) -> RunInfo:
-    """The last run of its `continue_as` chain."""
-    info = await run.info(steps=steps)
-    while info.continued_as:
-        info = await client.run(info.continued_as).info(steps=steps)
-    return info
 
 
 async def _end_of(run: Run[Any]) -> None:

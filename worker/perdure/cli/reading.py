@@ -41,11 +41,16 @@ def _run_row(run: RunSummary) -> tuple[object, ...]:
 @options.as_json
 async def show(client: Client, run_id: str, whole: bool, as_json: bool) -> None:
     """Show a run: where it stands, its claims and its steps."""
-    run = await (await client.find(run_id)).info()
+    handle = await client.find(run_id)
+    run = await handle.info()
     if as_json:
         print_json(run)
-    else:
-        terminal.show(*render_run(run, whole=whole))
+        return
+    terminal.show(*render_run(run, whole=whole))
+    if run.continued_as:
+        latest = await (await handle.latest()).info(steps=False)
+        why = f": {latest.reason}" if latest.reason else "."
+        terminal.show("", terminal.text(f"The newest run of its chain is {latest.id}, which is {latest.status}{why}"))
 
 
 @client_command
@@ -54,23 +59,24 @@ async def show(client: Client, run_id: str, whole: bool, as_json: bool) -> None:
 @option("--follow", "-f", is_flag=True, help="Go on until the run ends. With --json, a line of JSON each.")
 @options.as_json
 async def logs(client: Client, run_id: str, step: str | None, follow: bool, as_json: bool) -> None:
-    """Print what a run's flow code and steps printed and logged. Each child has lines of its own."""
+    """Print what a run and its continuations printed and logged. Each child has lines of its own."""
     import asyncio
 
+    from perdure.client.run import line_reader
     from perdure.model.entries import name_of
 
-    run, shown, more = await client.find(run_id), 0, True
-    while more:
-        more = follow and not (await run.info(steps=False)).status.finished
-        lines = [line for line in await run.logs() if step in (None, line.step, name_of(line.step or ""))]
+    reader, kept = line_reader(await client.find(run_id)), []
+    while reader.more or (follow and not reader.ended):
+        await asyncio.sleep(0 if reader.more else 0.5)
+        lines = [line for line in await reader.read(10_000) if step in (None, line.step, name_of(line.step or ""))]
         if as_json and not follow:
-            print_json(lines)
-            return
-        for line in lines[shown:]:
+            kept += lines
+            continue
+        for line in lines:
             print_json(line) if as_json else print(_log_line(line))
         sys.stdout.flush()
-        shown = len(lines)
-        await asyncio.sleep(0.5 if more else 0)
+    if as_json and not follow:
+        print_json(kept)
 
 
 def _log_line(line: LogLine) -> str:

@@ -71,7 +71,7 @@ def run(
 
 
 async def _run(settings: Settings, workspace: str, choose: Choice, start: dict[str, Any], stop: asyncio.Event) -> bool:
-    from perdure.cli.progress import Progress, latest
+    from perdure.cli.progress import Progress
     from perdure.client.client import Client
     from perdure.daemon.lifetime import first_of, started
 
@@ -84,8 +84,8 @@ async def _run(settings: Settings, workspace: str, choose: Choice, start: dict[s
         if served and not info.status.finished and info.version not in served:
             raise Refused(f"Run {run.id} has this key and is on version {info.version}, which the app no longer has.")
         _introduce(info)
-        await daemon.serve(first_of(stop.wait(), progress.follow(client, run)), only=run.id)
-        info = await latest(client, run)
+        await daemon.serve(first_of(stop.wait(), progress.follow(run)), only=run.id)
+        info = await (await run.latest()).info(steps=False)
         if info.status == "paused":
             raise Refused(f"Run {info.id} is paused: {info.reason}")
         if not info.status.finished:

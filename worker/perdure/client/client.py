@@ -136,17 +136,36 @@ class Client(VaultMethods):
         """Returns a handle on the run with this id. Nothing is read until you use it, so a wrong id fails then."""
         return Run(self._session, str(run_id))
 
-    async def find(self, prefix: str) -> Run[Any]:
-        """Returns the one run whose id begins with `prefix`. Raises NotFound, or InvalidInput if several do."""
-        digits = prefix.strip().lower().replace("-", "")
-        if not re.fullmatch("[0-9a-f]{1,32}", digits):
-            raise self._session.no_run(prefix)
-        rows = await self._session.fetch("runs_by_prefix", digits.ljust(32, "0"), digits.ljust(32, "f"))
-        if not rows:
-            raise self._session.no_run(prefix)
-        if len(rows) > 1:
-            raise InvalidInput(f"Several runs begin with {prefix}: {', '.join(row['id'] for row in rows)}.")
-        return self.run(rows[0]["id"])
+    async def find(self, prefix: str | None = None, *, key: str | None = None) -> Run[Any]:
+        """Returns the run that was started with `key`, or the one whose id begins with `prefix` or whose key it is.
+
+        Raises NotFound, or InvalidInput if `prefix` could mean several runs.
+        """
+        session = self._session
+        if key is not None and prefix is None:
+            if found := await session.value("run_by_key", check_name(key, "A key")):
+                return self.run(found)
+            raise NotFound(f'There is no run with the key "{key}" in workspace {session.workspace}.')
+        if prefix is None or key is not None:
+            raise InvalidInput("Give either the beginning of a run's id, or key=.")
+
+        digits, ids = prefix.strip().lower().replace("-", ""), []
+        if re.fullmatch("[0-9a-f]{1,32}", digits):
+            ids = [
+                row["id"] for row in await session.fetch("runs_by_prefix", digits.ljust(32, "0"), digits.ljust(32, "f"))
+            ]
+        if ids and len(digits) == 32:
+            return self.run(ids[0])
+        keyed = await session.value("run_by_key", prefix) if _is_name(prefix) else None
+        if keyed and len(ids) == 1 and ids != [keyed]:
+            raise InvalidInput(
+                f"{prefix} is the key of run {keyed} and begins the id of run {ids[0]}. Give a whole id."
+            )
+        if not keyed and len(ids) > 1:
+            raise InvalidInput(f"Several runs begin with {prefix}: {', '.join(ids)}.")
+        if not keyed and not ids:
+            raise session.no_run(prefix)
+        return self.run(keyed or ids[0])
 
     async def runs(
         self,
@@ -393,6 +412,13 @@ def _filters(ids: Sequence[str] | None, **filters: Any) -> dict[str, Any]:
         if not value:
             raise InvalidInput(f"{name} is empty. Give one, or leave it out.")
     return given
+
+
+def _is_name(text: str) -> bool:
+    try:
+        return bool(check_name(text, "A key"))
+    except InvalidInput:
+        return False
 
 
 def _wanted(name: str | None, what: str) -> str | None:

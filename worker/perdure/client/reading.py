@@ -38,13 +38,14 @@ def waits(rows: list[Row]) -> list[WaitInfo]:
 
 async def info(session: Session, run_id: str, *, steps: bool) -> RunInfo:
     row = await session.about(run_id, "run_detail")
+    ended = row["finished_at"] and not row["continued_as"]  # otherwise the waits are those of its chain's live run
     run = RunInfo(
         **_summary_fields(row),
         input=codec.decode(row["input"]),
         output=None,
         claims=claims(row),
         steps=[],
-        waits=[] if row["finished_at"] else waits(await session.fetch("waits_of_run", row["id"])),
+        waits=[] if ended else waits(await session.fetch("waits_of_run", row["id"])),
         signals=row["signals"],
         paused_by=row["paused_by"],
         pause_requested=row["pause_requested"],

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from perdure.client import reading, timeline
+from perdure.client.chain_logs import LineReader
 from perdure.model import codec, failures, units
 from perdure.model.answers import encode_answer, encode_message, find_wait
 from perdure.model.errors import Refused, RunCancelled, RunFailed
@@ -35,8 +36,17 @@ async def answer(session: Session, wait: WaitInfo, value: Any) -> None:
     await session.deliver(address)
 
 
+def line_reader(run: Run[Any], cursor: str | None = None) -> LineReader:
+    """For the CLI and the API, which read a chain's lines a page at a time."""
+    return LineReader(run._session, run.id, cursor)
+
+
 class Run(Generic[R]):
-    """Made by `Client.start` and `Client.run`. If the flow's code is at hand, values come back in its types."""
+    """Made by `Client.start` and `Client.run`. If the flow's code is at hand, values come back in its types.
+
+    After `continue_as` it acts on the live run of the chain. `info`, `history`, `output_of` and `query` stay with
+    this one run, and `latest` gives a handle on the live one.
+    """
 
     def __init__(self, session: Session, run_id: str, flow: Flow[..., R] | None = None) -> None:
         self._session = session.pinned()
@@ -69,6 +79,11 @@ class Run(Generic[R]):
         value = codec.decode(await session.logs.get_value(row["output"]))
         return self._flow.signature.convert_result(value) if self._flow else value  # type: ignore[no-any-return]
 
+    async def latest(self) -> Run[Any]:
+        """Returns the newest run of its `continue_as` chain, which is this one if it has not continued."""
+        (newest,) = await self._session.about(self.id, "newest_run")
+        return self if newest == self.id else Run(self._session, newest)
+
     async def info(self, *, steps: bool = True) -> RunInfo:
         """Returns the run's status, input, output, claims and steps. `steps=False` spares reading its log."""
         return await reading.info(self._session, self.id, steps=steps)
@@ -86,16 +101,22 @@ class Run(Generic[R]):
         return await read_output(self._session, self.id, step)
 
     async def logs(self) -> list[LogLine]:
-        """Returns the lines that its flow code and its steps printed and logged."""
-        await self._session.about(self.id, "run_state")
-        return timeline.lines((await self._session.logs.load(self.id)).entries())
+        """Returns the lines that its flow code and its steps printed and logged, and then its continuations' lines."""
+        link = await self._session.about(self.id, "run_link")
+        lines = timeline.lines((await self._session.logs.load(self.id)).entries())
+        if link["next"]:
+            reader = LineReader(self._session, self.id, f"{link['next']}.0")
+            while reader.more:
+                lines += await reader.read(10_000)
+        return lines
 
     async def state(self) -> Any:
         """Its declared state as last stored: None if it has none, or has not begun."""
-        (data,) = await self._session.about(self.id, "run_state")
+        flow, data = await self._session.about(self.id, "run_state")
         if data is None:
             return None
-        return self._flow.convert_state(codec.decode(data)) if self._flow and self._flow.state else codec.decode(data)
+        typed = self._flow and self._flow.state and self._flow.name == flow  # a chain may have gone on in another flow
+        return self._flow.convert_state(codec.decode(data)) if self._flow and typed else codec.decode(data)
 
     async def query(self, sql: str, *, limit: int = 10_000, timeout: units.Duration = 60.0) -> Rows:
         """One DuckDB SELECT over its completed steps' results, each a table by its step's name or key.
@@ -126,12 +147,12 @@ class Run(Generic[R]):
         await answer(self._session, await self._open_wait("form", step), value)
 
     async def _open_wait(self, kind: str, key: str | None) -> WaitInfo:
-        run = await self.info(steps=False)
-        if wait := find_wait(run.waits, kind, key, f"Run {self.id}"):
+        waits = reading.waits(await self._session.fetch("waits_of_run", self._session.checked_id(self.id)))
+        if wait := find_wait(waits, kind, key, f"Run {self.id}"):
             return wait
-        named = f"{kind} {key}" if key else kind
-        sequel = f" It went on as run {run.continued_as}." if run.continued_as else ""
-        raise Refused(f"Run {self.id} is {run.status} and has no open {named}.{sequel}")
+        run = await (await self.latest()).info(steps=False)
+        subject = f"Run {self.id}" if run.id == self.id else f"Run {self.id} went on as run {run.id}, which"
+        raise Refused(f"{subject} is {run.status} and has no open {f'{kind} {key}' if key else kind}.")
 
     async def pause(self) -> None:
         """Pauses a pending or running run. Steps in flight finish first."""
@@ -166,14 +187,15 @@ class Run(Generic[R]):
         """
         from perdure.client.replaying import replay
 
+        old = await self.latest() if from_failed else self  # only the last run of a chain can have failed
         new_id = await replay(
             self._session,
-            self.id,
+            old.id,
             from_failed=from_failed,
             from_step=from_step,
             version=version,
             renames=map or {},
             changes={"prompt": prompt or {}, "model": model or {}},
         )
-        await self._session.record("replay", new_id, run_id=self.id)
-        return Run(self._session, new_id, self._flow if version is None else None)
+        await self._session.record("replay", new_id, run_id=old.id)
+        return Run(self._session, new_id, old._flow if version is None else None)

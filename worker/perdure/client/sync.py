@@ -64,6 +64,7 @@ class SyncRun(_Mirror, Generic[R]):
         """Waits for the end, also through `continue_as`. Raises RunFailed, RunCancelled or TimeoutError."""
         return self._wait(self._target.result(timeout))
 
+    latest = _giving_a_run(Run.latest)
     info = _blocking(Run.info)
     history = _blocking(Run.history)
     output_of = _blocking(Run.output_of)

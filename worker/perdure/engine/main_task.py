@@ -119,7 +119,7 @@ class MainTask:
         self.transcript.flush()
         execution.waits.save_state()
         if self._continuation:
-            return execution.end(claims.Continued(self._continuation))
+            return execution.end(claims.Continued(self._continuation, execution.waits.all_events_taken()))
         if (error := self._error()) is not None:
             return self.fail(error)
         try:

@@ -4,6 +4,7 @@ import msgspec
 
 from perdure.model.effects import NewRun
 from perdure.model.errors import Damaged, Unavailable
+from perdure.model.inbox import EventsTaken
 from perdure.model.text import readable
 from perdure.model.units import Micros
 
@@ -58,6 +59,7 @@ class Failed(_Ending, frozen=True, tag="failed"):
 
 class Continued(_Ending, frozen=True, tag="continued"):
     run: NewRun
+    events: list[EventsTaken]  # so that the next run does not take them again
 
 
 class Parked(_Ending, frozen=True, tag="parked"):

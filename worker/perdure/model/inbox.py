@@ -34,6 +34,14 @@ class EventQuery(msgspec.Struct, frozen=True):
     seen: list[int]  # events that earlier waits took
 
 
+class EventsTaken(msgspec.Struct, frozen=True):
+    """The events that a run's waits of one name and match took. The fields are read by `perdure.carry_events`."""
+
+    name: str
+    match: dict[str, Any]
+    taken: list[int]
+
+
 class Wanted(msgspec.Struct, frozen=True):
     inbox: dict[str, int]  # how many messages of each topic
     children: list[str]

@@ -42,7 +42,7 @@ class _Breaker:
 
 
 class Breakers:
-    """As `perdure.meter`, `perdure.trip` and `perdure.safety_pause`."""
+    """As `perdure.meter`, `perdure.meter_chain`, `perdure.trip` and `perdure.safety_pause`."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
@@ -50,10 +50,11 @@ class Breakers:
 
     def count_start(self, flow: FlowSpec, chain: str | None) -> None:
         """Of a run that descends from a run of the same flow."""
-        window = self._by_flow[flow.name].starts.setdefault(chain, _Window(self._clock.now))
-        limit = flow.max_runs_per_minute
+        starts = self._by_flow[flow.name].starts
+        window, limit = starts.setdefault(chain, _Window(self._clock.now)), flow.max_runs_per_minute
         if limit is not None and window.add(Decimal(1), self._clock.now, MINUTE) > limit:
             self.trip(flow.name, f"it or its triggers started it more than {limit} times in a minute")
+            del starts[chain]
 
     def count_spend(self, flow: FlowSpec, amount: float) -> None:
         if flow.spend_cap is None or flow.spend_period is None:
@@ -77,7 +78,9 @@ class Breakers:
     def reset(self, flow: str) -> None:
         if not self.safety_pause(flow):
             raise Refused(f"Flow {flow} is not paused by its safety breaker.")
-        del self._by_flow[flow]
+        # As in Postgres, each chain keeps its own count.
+        starts = self._by_flow.pop(flow).starts
+        self._by_flow[flow].starts = {chain: window for chain, window in starts.items() if chain}
 
 
 _Place = tuple[int, int, "StoredRun"]  # sorts by priority, and then by arrival

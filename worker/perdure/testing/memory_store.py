@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, assert_never
@@ -17,6 +18,7 @@ from perdure.model.inbox import INBOX_PAGE, InboxPage, Message, Wanted, child_to
 from perdure.model.jsonio import jsonable
 from perdure.model.pointers import Pointer, digest, is_pointer
 from perdure.model.runs import Status
+from perdure.testing.events import FirstEvent
 from perdure.testing.limits import Breakers, Queue
 
 if TYPE_CHECKING:
@@ -35,7 +37,7 @@ class StoredRun:
     first_flow: str
     flow: Flow[..., Any]
     part: effects.NewRun  # the latest of them
-    first_event: int  # it sees the events from this index on
+    first_event: FirstEvent
     parent: StoredRun | None = None
     detached: bool = False
     priority: int = 0
@@ -120,7 +122,7 @@ class MemoryStore:
 
     def _create(self, flow: Flow[..., Any], new: effects.NewRun) -> StoredRun:
         flow.check()
-        run = self.runs[new.id] = StoredRun(new.id, flow.name, flow, new, len(self._events))
+        run = self.runs[new.id] = StoredRun(new.id, flow.name, flow, new, FirstEvent(next(self._message_ids)))
         return run
 
     def _start_child(self, parent: StoredRun, flow: Flow[..., Any], effect: effects.StartChild) -> None:
@@ -196,7 +198,7 @@ class MemoryStore:
             case claims.Failed():
                 self._end(run, Status.FAILED, ending.error)
             case claims.Continued():
-                self._continue(run, flows[ending.run.flow, ending.run.version], ending.run)
+                self._continue(run, flows[ending.run.flow, ending.run.version], ending)
             case claims.Halted(by="safety"):
                 self.breakers.trip(run.flow.name, ending.reason)
                 cure = f"Let it go on with: perdure clear {run.flow.name}"
@@ -255,13 +257,13 @@ class MemoryStore:
         if run.parent:
             self._deliver(run.parent, run.outcome.topic)
 
-    def _continue(self, run: StoredRun, flow: Flow[..., Any], new: effects.NewRun) -> None:
+    def _continue(self, run: StoredRun, flow: Flow[..., Any], ending: claims.Continued) -> None:
         flow.check()
         self._drop_dependents(run)
         run.state = run.state if flow.name == run.flow.name else None
         run.earlier_logs.append(run.log)
         run.lineage |= {run.flow.name}
-        run.flow, run.part, run.log, run.first_event = flow, new, [], len(self._events)
+        run.flow, run.part, run.log, run.first_event = flow, ending.run, [], run.first_event.after(ending.events)
         run.status, run.epoch, run.elapsed, run.step_budgets = Status.PENDING, 0, 0, 1
         self._begin_relative(run, chain=run.id)
 
@@ -308,7 +310,8 @@ class MemoryStore:
                 messages.append(message)
         messages += [outcome for child in wanted.children if (outcome := self.runs[child].outcome)]
         for query in wanted.events:
-            for event in self._events[run.first_event :]:
+            first = bisect_left(self._events, run.first_event.of(query), key=lambda event: event.id)
+            for event in self._events[first:]:
                 if event.topic == event_topic(query.name) and event.id not in query.seen:
                     payload = jsonable(codec.decode(event.value))
                     if _contains(payload if isinstance(payload, dict) else {}, query.match):

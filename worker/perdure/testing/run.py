@@ -146,6 +146,10 @@ class SimulatedRun(RunView, Generic[R]):
         result: R = daemon.code_of(run.flow).signature.decode_result(daemon.store.get_value(run.outcome.value))
         return result
 
+    async def latest(self) -> Self:
+        """Returns this handle, which follows the run through `continue_as` as it is."""
+        return self
+
     async def signal(self, name: str, payload: Any = None) -> None:
         """Sends a signal, which is kept until the flow takes it. Raises Refused if the run has finished."""
         topic, data = signal_topic(check_name(name, "A signal's name")), encode_message(payload, "The signal")

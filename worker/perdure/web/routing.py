@@ -16,7 +16,6 @@ from aiohttp import web
 
 from perdure.client.access import Role
 from perdure.client.client import Client
-from perdure.client.run import Run
 from perdure.model.errors import InvalidInput, Refused
 from perdure.model.jsonio import to_json
 from perdure.model.limits import MAX_ROW_VALUE
@@ -31,7 +30,6 @@ H = TypeVar("H", bound=Handler)
 Limit = Annotated[int, msgspec.Meta(ge=1, le=1000)]
 
 _MAX_BODY = 2 * MAX_ROW_VALUE
-_UUID_LENGTH = 36
 
 
 class Body(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -87,7 +85,7 @@ class Route:
         if self.body:
             found["body"] = convert(await read_json(request, _MAX_BODY), self.body, "The body")
         if "run" in self._parameters:
-            found["run"] = await _run(client, found["id"])
+            found["run"] = await client.find(found["id"])
         return found
 
     def _query(self, request: web.Request) -> dict[str, Any]:
@@ -98,10 +96,6 @@ class Route:
                 raise InvalidInput(f'The query has "{name}" more than once.')
             given[name] = values if name in self._repeatable else values[0]
         return given
-
-
-async def _run(client: Client, given: str) -> Run[Any]:
-    return client.run(given) if len(given) == _UUID_LENGTH else await client.find(given)
 
 
 ROUTES: list[Route] = []

@@ -142,7 +142,7 @@ async def spawn(call: FlowCall[R]) -> Child[R]:
 
 
 async def continue_as(call: FlowCall[Any]) -> NoReturn:
-    """Ends this run and goes on in a new one with an empty log. Signals, state and tags carry over."""
+    """Ends this run and goes on in a new one with an empty log. Signals, events, state and tags carry over."""
     execution = flow_scope("perdure.continue_as").execution
     run = _new_run(execution, _checked(call, "continue_as"), str(uuid.uuid4()), execution.derive(":continue"))
     execution.main.continue_as(run)

@@ -9,11 +9,11 @@ from __future__ import annotations
 import heapq
 import itertools
 from collections import deque
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from perdure.engine.waits.state import StateKeeper
 from perdure.model import claims, units
-from perdure.model.inbox import INBOX_PAGE, EventQuery, Message, Wanted
+from perdure.model.inbox import INBOX_PAGE, EventQuery, EventsTaken, Message, Wanted
 from perdure.model.text import readable
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class Dispatcher:
         self._reading = False
         self.state: StateKeeper | None = None
         self._event_queries: dict[str, EventQuery] = {}
-        self._events_taken: dict[tuple[str, bytes], set[int]] = {}
+        self._events_taken: dict[tuple[str, bytes], tuple[dict[str, Any], set[int]]] = {}  # with the match
 
     @property
     def any(self) -> bool:
@@ -108,11 +108,15 @@ class Dispatcher:
     def add_event_query(self, query: EventQuery) -> None:
         self._event_queries[query.key] = query
 
-    def note_event(self, kind: tuple[str, bytes], event_id: int) -> None:
-        self._events_taken.setdefault(kind, set()).add(event_id)
+    def events_taken(self, kind: tuple[str, bytes], match: dict[str, Any]) -> list[int]:
+        """Notes that the flow waits for this kind of event, and returns those that its earlier waits took."""
+        return sorted(self._events_taken.setdefault(kind, (match, set()))[1])
 
-    def events_taken(self, kind: tuple[str, bytes]) -> list[int]:
-        return sorted(self._events_taken.get(kind, ()))
+    def note_event(self, kind: tuple[str, bytes], event_id: int) -> None:
+        self._events_taken[kind][1].add(event_id)
+
+    def all_events_taken(self) -> list[EventsTaken]:
+        return [EventsTaken(name, match, sorted(ids)) for (name, _), (match, ids) in self._events_taken.items()]
 
     def poll(self) -> bool:
         """Ends at most one wait, since the flow may then cancel the others. False if nothing can happen yet.

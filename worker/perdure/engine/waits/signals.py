@@ -88,7 +88,7 @@ class EventWait(Wait):
         if step:  # the key is then the step's name, so the input must say which event
             self.set_input({"event": name, "match": self.input}, "An event's match")
         # Fixed now, so that waits which are open together get the same event, also with a crash between them.
-        self._passed = self.execution.waits.events_taken(self._kind)
+        self._passed = self.execution.waits.events_taken(self._kind, self._match)
 
     def describe(self) -> str:
         return f'the event "{self._name}"' + (f" matching {to_json(preview(self._match))}" if self._match else "")
@@ -116,7 +116,7 @@ class EventWait(Wait):
 async def wait_for_event(name: str, match: Mapping[str, Any] | None = None, *, timeout: Duration | None = None) -> Any:
     """The payload of the first event since the run began that has all of `match`. Raises TimeoutError.
 
-    Waiting again with the same name and match gives the next such event.
+    Waiting again with the same name and match gives the next such event, also after `continue_as`.
     """
     scope = flow_scope("perdure.wait_for_event")
     return await EventWait(scope, check_name(name, "An event's name"), match or {}, timeout).perform()

@@ -16,8 +16,22 @@ SELECT * FROM perdure.finished_runs($1, $2)
 -- name: runs_by_prefix
 SELECT id::text FROM perdure.runs WHERE id BETWEEN $2 AND $3 AND workspace = $1 ORDER BY id LIMIT 5
 
+-- name: run_by_key
+SELECT id::text FROM perdure.runs WHERE workspace = $1 AND key = $2
+
+-- name: newest_run
+SELECT id::text FROM perdure.newest($1, $2) id WHERE id IS NOT NULL
+
+-- name: run_link
+-- How long a run's log is, and where its chain goes on.
+SELECT entries, finished_at IS NOT NULL AS finished, perdure.next_in_chain(r)::text AS next
+FROM perdure.runs r WHERE id = $2 AND workspace = $1
+
 -- name: list_runs
-SELECT * FROM perdure.list_runs($1, $2, $3, $4, $5, $6, $7, $8, $9)
+-- Children have the first run of their parent's chain as their parent.
+SELECT * FROM perdure.list_runs(
+    $1, $2, $3, $4, coalesce((SELECT origin_id FROM perdure.runs WHERE id = $5), $5), $6, $7, $8, $9
+)
 
 -- name: outcomes
 SELECT * FROM perdure.outcomes($1, $2, $3, $4, $5)
@@ -27,7 +41,10 @@ SELECT perdure.tally()
 
 -- name: run_detail
 SELECT s.*, r.input, r.output, r.paused_by, r.pause_requested,
-    ARRAY(SELECT substr(topic, 8) FROM unnest(r.topics) topic WHERE topic LIKE 'signal:%' ORDER BY 1) AS signals,
+    ARRAY(
+        SELECT substr(topic, 8) FROM unnest((SELECT topics FROM perdure.runs WHERE id = (SELECT perdure.newest($1, $2)))) topic
+        WHERE topic LIKE 'signal:%' ORDER BY 1
+    ) AS signals,
     ARRAY(
         SELECT ROW(at, actor, action, flow, detail)
         FROM (SELECT * FROM perdure.audit WHERE run_id = r.id ORDER BY id DESC LIMIT 100) newest ORDER BY id
@@ -41,8 +58,7 @@ SELECT status::text, entries, error, ARRAY(SELECT ROW(c.*) FROM perdure.claims_o
 FROM perdure.runs r WHERE id = $2 AND workspace = $1
 
 -- name: run_state
-SELECT (SELECT state FROM perdure.runs WHERE id = perdure.latest(coalesce(r.origin_id, r.id)))
-FROM perdure.runs r WHERE id = $2 AND workspace = $1
+SELECT flow, state FROM perdure.runs WHERE id = (SELECT perdure.newest($1, $2))
 
 -- name: run_source
 -- What `Run.replay` needs of the run that it starts from.
@@ -58,7 +74,8 @@ ORDER BY opened_at, w.run_id, key LIMIT $5
 
 -- name: waits_of_run
 SELECT run_id::text, key, kind, title, link, schema, opened_at, until FROM perdure.waits
-WHERE run_id = $2 AND workspace = $1 COLLATE "C" AND kind <> 'event' AND (until IS NULL OR until > now())
+WHERE run_id = (SELECT perdure.newest($1, $2)) AND workspace = $1 COLLATE "C" AND kind <> 'event'
+  AND (until IS NULL OR until > now())
 ORDER BY opened_at, key LIMIT 1000
 
 -- name: wait_by_topic
@@ -112,13 +129,13 @@ SELECT perdure.deliver_to($1, true)
 INSERT INTO perdure.events (workspace, name, payload, fields) VALUES ($1, $2, $3, $4)
 
 -- name: pause
-SELECT perdure.pause($1, $2), perdure.record($1, $2, $3, 'pause')
+SELECT perdure.pause($1, $2), perdure.record_control($1, $2, $3, 'pause')
 
 -- name: resume
-SELECT perdure.resume($1, $2), perdure.record($1, $2, $3, 'resume')
+SELECT perdure.resume($1, $2), perdure.record_control($1, $2, $3, 'resume')
 
 -- name: cancel
-SELECT perdure.cancel($1, $2, $3), perdure.record($1, $2, $4, 'cancel', $3)
+SELECT perdure.cancel($1, $2, $3), perdure.record_control($1, $2, $4, 'cancel', $3)
 
 -- name: clear
 SELECT perdure.clear($1, $2), perdure.record($1, NULL, $3, 'clear', p_flow => $2)

@@ -6,7 +6,7 @@ import msgspec
 
 from perdure.client.access import Role
 from perdure.client.history import Part
-from perdure.client.run import Run
+from perdure.client.run import Run, line_reader
 from perdure.model.runs import Lane, LogLine, Page, Share, StepDetail, StepInfo, Timeline
 from perdure.web.routing import Limit, route
 
@@ -37,8 +37,12 @@ async def get_step_output(run: Run[Any], *, key: str) -> Output:
 async def list_lines(
     run: Run[Any], *, step: str | None = None, cursor: str | None = None, limit: Limit = 100
 ) -> Page[LogLine]:
-    """What a run, or the step with this key, printed and logged."""
-    return (await run.history()).lines(step=step, cursor=cursor, limit=limit)
+    """What a run and its continuations printed and logged, or else only that run's step with this key."""
+    if step is not None:
+        return (await run.history()).lines(step=step, cursor=cursor, limit=limit)
+    reader = line_reader(run, cursor)
+    lines = await reader.read(limit)
+    return Page(lines, reader.cursor if reader.more else None)
 
 
 @route("GET", "/runs/{id}/timeline", Role.VIEWER)

@@ -155,7 +155,7 @@ async def replay_runs(client: Client, body: ReplayRuns) -> Replays:
 async def get_run(run: Run[Any], *, steps: Annotated[int, msgspec.Meta(ge=0, le=1000)] = 1000) -> RunDetail:
     """A run, with its claims and its first steps.
 
-    Wherever a run's id goes in a path, its unique prefix will do.
+    Wherever a run's id goes in a path, its unique prefix or its key will do.
     """
     detail = RunDetail(**msgspec.structs.asdict(await run.info(steps=False)))
     if steps:
@@ -177,8 +177,8 @@ async def get_result(run: Run[Any], *, wait: Annotated[float, msgspec.Meta(ge=0,
     except RunCancelled as cancellation:
         return Result(Status.CANCELLED, reason=cancellation.reason)
     except TimeoutError:
-        info = await run.info(steps=False)
-        # It has been continued, or has ended just now: either way the caller should ask again.
+        info = await _standing(run)
+        # It has continued or ended just now: either way the caller should ask again.
         return Result(Status.RUNNING) if info.status.finished else Result(info.status, reason=info.reason)
 
 
@@ -189,7 +189,7 @@ async def get_state(run: Run[Any]) -> State:
 
 
 async def _standing(run: Run[Any]) -> Standing:
-    info = await run.info(steps=False)
+    info = await (await run.latest()).info(steps=False)
     return Standing(info.id, info.status, info.reason)
 
 

@@ -10,12 +10,7 @@ BEGIN
     SELECT * INTO r FROM perdure.runs WHERE id = p_id;
     CASE e ->> 'ending'
     WHEN 'continued' THEN
-        PERFORM perdure.create_relative(r, e -> 'run', true, r.detached);
-        IF r.pause_requested THEN
-            UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user', ready_at = NULL
-            WHERE id = (e -> 'run' ->> 'id')::uuid;
-        END IF;
-        RETURN perdure.end_run(p_id, 'completed', p_log => p_log, p_continued_as => (e -> 'run' ->> 'id')::uuid);
+        RETURN perdure.continue_run(r, e, p_log);
     WHEN 'parked' THEN
         topics := ARRAY(SELECT jsonb_array_elements_text(e -> 'topics'));
         r.crashes := 0;

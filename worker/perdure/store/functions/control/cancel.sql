@@ -5,7 +5,7 @@ DECLARE
     r perdure.runs := perdure.lock_run(p_workspace, p_id, 'cancelled', '{pending,running,waiting,paused}');
     generation uuid[] := ARRAY[coalesce(r.origin_id, r.id)];
 BEGIN
-    PERFORM perdure.end_run(p_id, 'cancelled', p_reason => p_reason);
+    PERFORM perdure.end_run(r.id, 'cancelled', p_reason => p_reason);
     WHILE generation <> '{}' LOOP
         generation := ARRAY(
             SELECT coalesce(origin_id, id) FROM perdure.runs WHERE parent_id = ANY (generation) AND finished_at IS NULL

@@ -4,11 +4,11 @@ DECLARE
     r perdure.runs := perdure.lock_run(p_workspace, p_id, 'paused', '{pending,running}');
 BEGIN
     IF r.token IS NOT NULL THEN
-        UPDATE perdure.runs SET pause_requested = true WHERE id = p_id;
+        UPDATE perdure.runs SET pause_requested = true WHERE id = r.id;
     ELSE
         -- A delayed start keeps its time, so that resuming does not start it early.
         UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user',
             ready_at = NULL, wake_at = NULL, gate = '', resuming = false, not_before = wake_at
-        WHERE id = p_id;
+        WHERE id = r.id;
     END IF;
 END $$;

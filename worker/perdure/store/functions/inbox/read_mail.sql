@@ -5,6 +5,8 @@ RETURNS TABLE (counter int, topic text, at bigint, value bytea, id bigint, faile
 LANGUAGE plpgsql STABLE
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 #variable_conflict use_column
+DECLARE
+    cursors jsonb := CASE WHEN p_wanted -> 'events' <> '[]' THEN perdure.event_cursors(p_run) END;
 BEGIN
     RETURN QUERY
     SELECT r.mail, letter.* FROM perdure.runs r LEFT JOIN LATERAL (
@@ -23,9 +25,13 @@ BEGIN
         UNION ALL
         SELECT 'event:' || q.name, perdure.micros(e.sent_at), e.payload, e.id, false, q.key, NULL
         FROM jsonb_to_recordset(p_wanted -> 'events') q (key text, name text, match jsonb, seen bigint[]), LATERAL (
+            SELECT cursors -> 'kinds' -> perdure.event_kind(q.name, q.match) AS kind
+        ) c, LATERAL (
             SELECT * FROM perdure.events
-            WHERE workspace = r.workspace AND name = q.name AND sent_at >= coalesce(r.events_since, r.created_at)
-              AND fields @> q.match AND id <> ALL (q.seen)
+            WHERE workspace = r.workspace AND name = q.name
+              AND sent_at >= coalesce(
+                  perdure.instant(coalesce(c.kind -> 'since', cursors -> 'since')::bigint), r.events_since, r.created_at)
+              AND fields @> q.match AND id <> ALL (q.seen || ARRAY(SELECT jsonb_array_elements(c.kind -> 'taken')::bigint))
             ORDER BY sent_at LIMIT 1
         ) e
     ) letter ON true

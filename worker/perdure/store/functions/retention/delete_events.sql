@@ -1,5 +1,5 @@
--- Deletes old events that no unfinished run can match: a run matches only events that were emitted after it was
--- created. Returns whether there may be more to delete.
+-- Deletes old events that no unfinished run can match. A run matches those that were emitted after it was created; a
+-- replay or a continuation may match earlier ones, from its `events_since`. Returns whether there may be more to delete.
 CREATE OR REPLACE FUNCTION perdure.delete_events(p_before timestamptz, p_limit int) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
     space text := (SELECT min(workspace) FROM perdure.events);
@@ -17,6 +17,8 @@ BEGIN
              ) oldest;
         oldest_run := least(oldest_run, (
             SELECT min(events_since) FROM perdure.runs WHERE workspace = space AND replay_of IS NOT NULL AND finished_at IS NULL
+        ), (
+            SELECT min(events_since) FROM perdure.chains WHERE workspace = space
         ));
         DELETE FROM perdure.events WHERE id = ANY (ARRAY(
             SELECT id FROM perdure.events WHERE workspace = space AND sent_at < least(p_before, oldest_run)

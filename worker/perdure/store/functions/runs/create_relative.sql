@@ -8,7 +8,7 @@ DECLARE
     new_lineage text[] := ARRAY(SELECT DISTINCT unnest(r.lineage || r.flow));
     held text;
 BEGIN
-    IF new_flow = ANY (new_lineage) THEN
+    IF new_flow = ANY (new_lineage) AND NOT p_continues THEN  -- each chain has its own count: perdure.meter_chain
         PERFORM perdure.meter(r.workspace, new_flow_id, 1, 0);
     END IF;
     held := perdure.safety_pause(r.workspace, new_flow);

@@ -34,6 +34,9 @@ BEGIN
     IF r.mail > 0 OR r.origin_id IS NOT NULL THEN
         DELETE FROM perdure.inbox WHERE address = r.address;
     END IF;
+    IF r.origin_id IS NOT NULL THEN
+        DELETE FROM perdure.chains WHERE id = r.origin_id;
+    END IF;
     IF r.parent_id IS NOT NULL THEN
         INSERT INTO perdure.inbox (address, topic) VALUES (r.parent_id, 'child:' || r.address);
     END IF;

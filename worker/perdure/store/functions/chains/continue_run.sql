@@ -1,0 +1,31 @@
+-- Ends run r and starts the one that continues it, which inherits a request to pause, the chain's place in the events
+-- and its count for the breaker. `e` is the ending. Returns whether it put messages in an inbox.
+CREATE OR REPLACE FUNCTION perdure.continue_run(r perdure.runs, e jsonb, p_log bytea) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    n jsonb := e -> 'run';
+    next_id uuid := n ->> 'id';
+    address uuid := coalesce(r.origin_id, r.id);
+    counts jsonb := coalesce((SELECT starts FROM perdure.chains WHERE id = address), '{}');
+    cursors jsonb;
+    needed_since timestamptz;
+BEGIN
+    IF n ->> 'flow' = ANY (r.lineage || r.flow) THEN
+        counts := perdure.meter_chain(
+            r.workspace, coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(n ->> 'flow', (n ->> 'version')::int)), counts
+        );
+    END IF;
+    -- A worker of 0.1.0 does not say which events the run took. Then the next run sees only those that come after it.
+    IF e ? 'events' THEN
+        SELECT * INTO cursors, needed_since FROM perdure.carry_events(r, e -> 'events');
+    END IF;
+    INSERT INTO perdure.chains (id, workspace, events_since, starts) VALUES (address, r.workspace, needed_since, counts)
+    ON CONFLICT (id) DO UPDATE SET events_since = needed_since, starts = counts;
+
+    PERFORM perdure.create_relative(r, n, true, r.detached);
+    UPDATE perdure.runs SET continues = r.id, event_cursors = cursors, events_since = needed_since WHERE id = next_id;
+    IF r.pause_requested THEN
+        UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user', ready_at = NULL
+        WHERE id = next_id;
+    END IF;
+    RETURN perdure.end_run(r.id, 'completed', p_log => p_log, p_continued_as => next_id);
+END $$;
