@@ -52,7 +52,7 @@ async def rows_read_in_a_runs_life(connection):
     await do("heartbeat", "heartbeat", [run["run_id"]], [run["token"]], [0], 10, "other", "build", 1, [], [], [])
     await do("signal", "post_signal", "default", run["run_id"], "go", b"", "ada")
     await do("delivery", "deliver")
-    await do("mail", "read_mail", run["run_id"], to_jsonb(Wanted({"signal:go": 1}, [], [])), 100)
+    await do("mail", "read_mail", run["run_id"], to_jsonb(Wanted({"signal:go": 1}, [], [])), 100, 1000)
     await do("list", "list_runs", "default", None, None, None, None, None, None, 10, None)
     await do("pause", "pause", "default", run["run_id"], "ada")
     await do("sweep", "sweep", [], 5)

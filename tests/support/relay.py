@@ -2,17 +2,20 @@
 
 import socket
 import threading
+import time
 from contextlib import suppress
 
 
 class Relay:
-    def __init__(self, target_port, listener=None):
+    def __init__(self, target_port, listener=None, *, bandwidth=None):
+        """`bandwidth` is in bytes a second, each way, and all connections share it."""
+        self._up, self._down = _Wire(bandwidth), _Wire(bandwidth)
         self._target = ("127.0.0.1", target_port)
         self._listener = listener or socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self._state = "open"
         self._links = set()
-        self._trap = None
+        self._trap = self._hold = None
         self._lock = threading.Lock()
         _in_background(self._accept)
 
@@ -48,6 +51,13 @@ class Relay:
             self._trap = marker and (marker, lost)
         return lost
 
+    def hold_request(self, marker):
+        """Stalls the connection of the next request that holds these bytes. Returns an event that is set then."""
+        held = threading.Event()
+        with self._lock:
+            self._hold = marker, held
+        return held
+
     def close(self):
         self.cut()
         _hang_up(self._listener)
@@ -75,8 +85,8 @@ class Relay:
         with suppress(OSError):
             if state in ("open", "stalling"):
                 with socket.create_connection(self._target) as server:
-                    answers = _in_background(link.copy, server, link.client, link.may_answer)
-                    link.copy(link.client, server, lambda request: self._inspect(link, request))
+                    answers = _in_background(link.copy, server, link.client, self._down, link.may_answer)
+                    link.copy(link.client, server, self._up, lambda request: self._inspect(link, request))
                     answers.join()
             while state == "silent" and link.client.recv(65536):
                 pass
@@ -88,7 +98,24 @@ class Relay:
         with self._lock:
             if self._trap and self._trap[0] in request:
                 link.lost, self._trap = self._trap[1], None
+            if self._hold and self._hold[0] in request:
+                link.flowing.clear()
+                self._hold[1].set()
+                self._hold = None
         return True
+
+
+class _Wire:
+    def __init__(self, bandwidth):
+        self._bandwidth = bandwidth
+        self._free_at = 0
+        self._lock = threading.Lock()
+
+    def carry(self, size):
+        if self._bandwidth:
+            with self._lock:
+                arrives = self._free_at = max(self._free_at, time.monotonic()) + size / self._bandwidth
+            time.sleep(max(0, arrives - time.monotonic()))
 
 
 class _Link:
@@ -103,10 +130,11 @@ class _Link:
             self.lost.set()
         return not self.lost
 
-    def copy(self, source, target, passes):
+    def copy(self, source, target, wire, passes):
         with suppress(OSError):
             target.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while (data := source.recv(65536)) and self.flowing.wait() and not self.severed and passes(data):
+                wire.carry(len(data))
                 target.sendall(data)
         self.flowing.wait()
         _hang_up(target)

@@ -2,6 +2,10 @@
 
 A lone write goes at once, and a batch is whatever arrived during the last commit. Only after a crowded batch does
 the next wait, briefly, for more writes: most of a statement's cost is the same for 4 writes as for 40.
+
+A large write, such as a child's input of 16 MiB, may take longer to send than every other run can wait. So it leaves
+the batch, and goes alone on a second connection, through the same statement and so the same fence. A claim has only
+one write under way at a time, which keeps its writes in order whichever way each one goes.
 """
 
 from __future__ import annotations
@@ -17,12 +21,13 @@ from perdure.daemon.settings import Settings
 from perdure.daemon.slots import Slots
 from perdure.daemon.telemetry.logging import log
 from perdure.daemon.telemetry.reporting import Reporter
-from perdure.daemon.write_buffer import MAX_WEIGHT, Write
+from perdure.daemon.write_buffer import Write
 from perdure.executor.protocol import uptime
 from perdure.model import claims
 from perdure.model.entries import LOG_FORMAT
 from perdure.model.errors import Unavailable
 from perdure.model.jsonio import to_jsonb
+from perdure.model.limits import SMALL_WRITE
 from perdure.model.text import readable
 from perdure.store.database import Database
 from perdure.store.notify import Notice, Notifier
@@ -34,6 +39,25 @@ _BUSY, _CANCELLED = -1, -3
 _MAX_CLAIMS = 64
 _RETRY_BUSY = 0.005
 _CROWD = 4
+_FULL_BATCH = 2 * SMALL_WRITE
+
+
+class _Lane:
+    """A connection for commits, and why they fail on it, if they do."""
+
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.problem: str | None = None
+        self._delay = 0.0
+
+    def succeeded(self) -> None:
+        self.problem, self._delay = None, 0
+
+    async def back_off(self, error: Unavailable) -> None:
+        if self.problem is None:
+            log.warning("cannot commit; trying again", error=str(error))
+        self.problem, self._delay = f"cannot commit: {error}", min(2 * self._delay + 0.02, 0.5)
+        await asyncio.sleep(self._delay)
 
 
 class Committer:
@@ -59,11 +83,20 @@ class Committer:
         self._reporter = reporter
         self._on_posted = on_posted
         self._on_uncompacted = on_uncompacted
-        self._database = Database(settings.database_url, "commit", timeout=max(2, settings.lease / 2))
+        timeout = max(2, settings.lease / 2)
+        self._batches = _Lane(Database(settings.database_url, "commit", timeout=timeout))
+        self._large = _Lane(Database(settings.database_url, "large commit", timeout=timeout))
+        self._large_writes: dict[Claim, Write] = {}  # in the order of their turns
+        self._has_large = asyncio.Event()
         self._loop = asyncio.get_running_loop()
         self._look = False  # whether a run may be ready
-        self.quiet = asyncio.Event()  # no statement is under way
+        self.quiet = asyncio.Event()  # no statement that may claim runs is under way
         self.quiet.set()
+
+    @property
+    def problem(self) -> str | None:
+        """Why commits are stuck, if they are."""
+        return self._batches.problem or self._large.problem
 
     def look(self) -> None:
         """A run may be ready to claim."""
@@ -72,39 +105,61 @@ class Committer:
             self._queue.wake()
 
     async def run(self) -> None:
-        delay = 0.0
         while True:
             batch = self._make_batch(await self._queue.take())
             try:
                 await self._exchange_or_isolate(batch)
-                delay = 0
+                self._batches.succeeded()
                 if len(batch) >= _CROWD:
                     # Half, so that the other half can execute while this one commits.
                     await self._queue.linger(len(self._slots.claims) // 2)
             except Unavailable as error:
-                if not delay:
-                    log.warning("cannot commit; trying again", error=str(error))
-                await asyncio.sleep(delay := min(2 * delay + 0.02, 0.5))
+                await self._batches.back_off(error)
                 self._queue.put_back(claim for claim, _ in batch)
+                self._look = True
+                self._queue.wake()  # also with nothing to write, since only another try shows that the trouble is over
+
+    async def run_large(self) -> None:
+        """Commits the large writes, one at a time. One that fails goes to the back of the line."""
+        waiting = self._large_writes
+        while await self._has_large.wait():
+            while waiting:
+                claim = next(iter(waiting))
+                write = waiting.pop(claim)
+                # A claim that was queued again while its write was under way is here a second time.
+                if claim.buffer.write is write and not claim.over:
+                    try:
+                        await self._exchange_alone(self._large, claim, write)
+                        self._large.succeeded()
+                    except Unavailable as error:
+                        await self._large.back_off(error)
+                        waiting[claim] = write
+            self._large.succeeded()
+            self._has_large.clear()
 
     def close(self) -> None:
-        self._database.close()
+        self._batches.database.close()
+        self._large.database.close()
 
     def _make_batch(self, writers: Iterable[Claim]) -> Batch:
         batch, weight, now = [], 0, uptime()
         for claim in writers:
-            if weight >= MAX_WEIGHT:
+            if weight >= _FULL_BATCH:
                 self._queue.add(claim, urgent=True)
             elif not claim.over and (write := claim.buffer.next_write(now)):
-                batch.append((claim, write))
-                weight += write.weight
+                if write.weight > SMALL_WRITE:
+                    self._large_writes[claim] = write
+                    self._has_large.set()
+                else:
+                    batch.append((claim, write))
+                    weight += write.weight
         return batch
 
     async def _exchange_or_isolate(self, batch: Batch) -> None:
         """If the database refuses a batch, the run that caused it is found and paused, and the others go on."""
         self.quiet.clear()
         try:
-            await self._exchange(batch, may_claim=True)
+            await self._exchange(self._batches, batch, may_claim=True)
         except Unavailable:
             raise
         except Exception as error:
@@ -113,13 +168,13 @@ class Committer:
                 raise Unavailable(str(error)) from error
             for claim, write in batch:
                 if claim.buffer.write is write:
-                    await self._exchange_alone(claim, write)
+                    await self._exchange_alone(self._batches, claim, write)
         finally:
             self.quiet.set()
 
-    async def _exchange_alone(self, claim: Claim, write: Write) -> None:
+    async def _exchange_alone(self, lane: _Lane, claim: Claim, write: Write) -> None:
         try:
-            await self._exchange([(claim, write)], may_claim=False)
+            await self._exchange(lane, [(claim, write)], may_claim=False)
         except Unavailable:
             raise
         except Exception as error:
@@ -129,11 +184,12 @@ class Committer:
                 claim.give_up(claims.Halted("error", readable(f"The database refused a write: {error}")))
                 self._queue.add(claim, urgent=True)
 
-    async def _exchange(self, batch: Batch, *, may_claim: bool) -> None:
-        slots, look, freed = self._slots, self._look, 0
+    async def _exchange(self, lane: _Lane, batch: Batch, *, may_claim: bool) -> None:
+        slots, look, freed, weight = self._slots, self._look, 0, 0
         writes, extras = [], []  # rows of the SQL types perdure.write and perdure.extra
         for claim, write in batch:
             run, append = claim.run, write.append
+            weight += write.weight
             journalled = write.data if append.entries and write.log is None else None
             writes.append(
                 (run.run_id, run.epoch, run.token, write.number, len(append.entries), journalled, claim.elapsed)
@@ -148,14 +204,15 @@ class Committer:
         elif not batch:
             return
         sent = uptime()
-        ((verdicts, pausing, posted, claimed, gated),) = await self._database.fetch(
-            "exchange", self._lease, LOG_FORMAT, writes, extras, self._worker_id, self._catalog.build, slots.only, want
-        )
+        ((verdicts, pausing, posted, claimed, gated),) = await lane.database.fetch(
+            "exchange", self._lease, LOG_FORMAT, writes, extras, self._worker_id, self._catalog.build, slots.only, want,
+            size=weight,
+        )  # fmt: skip
         answered = uptime()
         steps, size = self._apply(batch, verdicts, pausing or ())
         for columns in claimed or ():
             slots.add(claims.Assignment(*columns), sure_until(sent, self._lease))
-        if want and (len(claimed or ()) == want or gated):
+        if (want and (len(claimed or ()) == want or gated)) or (look and not may_claim):
             self.look()
         if posted:
             self._on_posted()

@@ -145,7 +145,13 @@ class Daemon:
                 await self._database.fetch("remove_worker", self._id)
 
     def _why_not_ready(self) -> str | None:
-        problem = self._heartbeat.problem or self._sweeper.problem or self._sidecar.problem or self._pool.problem
+        problem = (
+            self._heartbeat.problem
+            or self._committer.problem
+            or self._sweeper.problem
+            or self._sidecar.problem
+            or self._pool.problem
+        )
         return problem or (None if self._slots.claiming else "not taking runs")
 
     async def serve(self, until: Awaitable[object], *, only: str | None = None) -> None:
@@ -173,6 +179,7 @@ class Daemon:
         notices = {Notice.READY: self._committer.look, Notice.CONTROL: self._heartbeat.look}
         services: list[Service] = [
             self._committer.run,
+            self._committer.run_large,
             self._slots.supervise,
             self._heartbeat.run,
             self._sweeper.run,

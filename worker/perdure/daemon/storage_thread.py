@@ -14,6 +14,7 @@ from perdure.client.oauth_refresh import Tokens
 from perdure.daemon.settings import Settings
 from perdure.model.claims import Assignment
 from perdure.model.errors import NotFound, Refused
+from perdure.model.limits import MIB
 from perdure.model.secrets import Stored
 from perdure.store import flows
 from perdure.store.database import Database
@@ -53,7 +54,10 @@ class StorageThread:
         It is read after the claim, so that it has all that earlier claims committed.
         """
         if run.input is None:
-            run.input, run.state, run.tags = await self.database.row("run_payloads", run.run_id)
+            row = await self.database.row("run_payloads", run.run_id, MIB)
+            if (size := row["size"]) > MIB:
+                (row,) = await self.database.fetch("run_payloads", run.run_id, 2**31 - 1, size=size)
+            run.input, run.state, run.tags = row["input"], row["state"], row["tags"]
         return await self.logs.load(run.run_id) if run.entries else StoredLog(0, b"", 0)
 
     def known_secrets(self, run: Assignment) -> Stored | None:

@@ -7,14 +7,14 @@ from collections import deque
 import msgspec
 
 from perdure.executor.protocol import Append
-from perdure.model.claims import FINAL_ENDINGS, Assignment, Ending
+from perdure.model.claims import FINAL_ENDINGS, Assignment, Completed, Continued, Ending, Failed, Parked
 from perdure.model.limits import KIB, MIB
 from perdure.store import logfile
 from perdure.store.logs import StoredLog
 
-# The size of a write, and of a batch of them, where an effect weighs as much as this many bytes.
-# It keeps every commit short, whatever one run has gathered.
-MAX_WEIGHT, _EFFECT_WEIGHT = 2 * MIB, 2 * KIB
+# A write's weight is its bytes, plus _EFFECT_WEIGHT for the work of each effect. Appends are merged into one write up
+# to _MAX_WEIGHT, which keeps every commit short, whatever one run has gathered. Only a single append can weigh more.
+_MAX_WEIGHT, _EFFECT_WEIGHT = 2 * MIB, 2 * KIB
 # A whole log up to this size is compressed on the spot, and commits with the run's end.
 _SMALL_LOG = 32 * KIB
 
@@ -76,8 +76,8 @@ class WriteBuffer:
         data = b"".join(append.entries)
         weight = _weigh(append) if append.effects else len(data)
         if appends:
-            while appends and weight < MAX_WEIGHT:
-                weight += _weigh(appends[0])
+            while appends and (merged := weight + _weigh(appends[0])) <= _MAX_WEIGHT:
+                weight = merged
                 append.extend(appends.popleft())
             data = b"".join(append.entries)
         write = self.write = Write(self._commits + 1, append, data, weight, now, self._replayed)
@@ -91,6 +91,7 @@ class WriteBuffer:
                 self._whole = None
         if self.ending and not appends:
             write.ending = self.ending
+            write.weight += _weigh_ending(self.ending)
             if isinstance(write.ending, FINAL_ENDINGS) and self._whole:
                 write.log = logfile.pack(self._length, self._whole, _compressor)
         return write
@@ -111,3 +112,13 @@ class WriteBuffer:
 
 def _weigh(append: Append) -> int:
     return sum(map(len, append.entries)) + sum(map(len, append.effects)) + _EFFECT_WEIGHT * len(append.effects)
+
+
+def _weigh_ending(ending: Ending) -> int:
+    if type(ending) is Completed:
+        return len(ending.output)
+    if type(ending) is Failed:
+        return len(ending.error)
+    if type(ending) is Continued:
+        return len(ending.run.input) * 4 // 3  # in base64
+    return sum(map(len, ending.topics)) if type(ending) is Parked else 0

@@ -29,7 +29,7 @@ from perdure.model.errors import Damaged, NotFound, Unavailable
 from perdure.model.flows import FlowSpec
 from perdure.model.inbox import InboxPage, Wanted
 from perdure.model.jsonio import to_jsonb
-from perdure.model.limits import MAX_STEP_OUTPUT
+from perdure.model.limits import MAX_STEP_OUTPUT, SMALL_WRITE
 from perdure.model.units import Micros
 
 if TYPE_CHECKING:
@@ -38,7 +38,8 @@ if TYPE_CHECKING:
     from perdure.executor.data_environment import ClaimEnvironment
     from perdure.executor.executor import Executor
 
-# Writes that nothing waits for leave the process when there are this many, or after this long.
+# Writes that nothing waits for leave the process when there are this many, or SMALL_WRITE bytes of them, or after this
+# long. The daemon cannot split what leaves together.
 _BATCH, _LATEST = 256, 0.05
 _permitted = ContextVar("perdure permit", default=False)
 
@@ -58,7 +59,7 @@ class DaemonHost:
         self._has_output = executor.descriptors.has_output
 
         self._lock = threading.RLock()
-        self._queued = Append()
+        self._queued, self._queued_size = Append(), 0
         self._sequence = self._sent = self._asked = 0  # the last written, sent, and asked to be committed
         self._timer: asyncio.TimerHandle | None = None
 
@@ -107,10 +108,12 @@ class DaemonHost:
                 if self._suspects and entry.kind is STEP and entry.phase is not STARTED:
                     self._suspects.discard(entry.key)
                 _add(queued, entry, progress=not self._suspects)
+                self._queued_size += len(queued.entries[-1])
             for effect in effects:
                 queued.effects.append(to_jsonb(effect).encode())
+                self._queued_size += len(queued.effects[-1])
                 queued.starts_runs |= type(effect) is StartChild
-            if urgent or sequence - self._sent >= _BATCH:
+            if urgent or sequence - self._sent >= _BATCH or self._queued_size >= SMALL_WRITE:
                 self._tell(self._take(urgent=True))
             # Other writers call `send` or `commit` next, and may be threads, which cannot set a timer.
             elif self._timer is None and entry and entry.ordered:
@@ -132,7 +135,7 @@ class DaemonHost:
                 self._tell(self._take(urgent=True))
 
     def _take(self, urgent: bool = False) -> Append:
-        taken, self._queued = self._queued, Append()
+        taken, self._queued, self._queued_size = self._queued, Append(), 0
         taken.sequence = self._sent = self._sequence
         if urgent:
             taken.urgent, self._asked = True, self._sequence

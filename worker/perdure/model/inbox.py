@@ -63,6 +63,7 @@ class InboxPage(msgspec.Struct, frozen=True):
     # The run's count of deliveries as of this read; parking succeeds only if it has not moved.
     counter: int
     messages: list[Message]
+    cut: bool = False  # later messages were left out for their size
 
 
 class Decision(msgspec.Struct, frozen=True):

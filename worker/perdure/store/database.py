@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from typing import Any
 
 import asyncpg
 
 from perdure.model.errors import InvalidInput, NotFound, PerdureError, Refused, SchemaMismatch, Unavailable
+from perdure.model.limits import MIB, SLOWEST_LINK
 from perdure.store.connecting import FAILURES, TIMEOUT, is_pooled, open_connection
 from perdure.store.queries import query
 from perdure.store.urls import redacted as redacted
@@ -78,11 +79,17 @@ class Database:
         self._timeout = timeout
         self._idle: list[Connection] = []
         self._room = asyncio.Semaphore(size)
+        self._one_large = asyncio.Lock()
         self._closed = False
 
-    async def fetch(self, name: str, *args: Any) -> list[Row]:
-        async with self.connection() as connection:
-            return await connection.fetch(query(name), *args, timeout=self._timeout)  # type: ignore[no-any-return]
+    async def fetch(self, name: str, *args: Any, size: int = 0) -> list[Row]:
+        """`size` is how many bytes it sends or reads, if that may be many. The statement gets time for them.
+
+        Large transfers take turns, which leaves the other connections to the small ones.
+        """
+        timeout = self._timeout + size / SLOWEST_LINK
+        async with self._one_large if size > MIB else nullcontext(), self.connection() as connection:
+            return await connection.fetch(query(name), *args, timeout=timeout)  # type: ignore[no-any-return]
 
     async def row(self, name: str, *args: Any) -> Row:
         rows = await self.fetch(name, *args)

@@ -5,12 +5,13 @@ import heapq
 from perdure.model import failures
 from perdure.model.errors import ErrorInfo
 from perdure.model.inbox import INBOX_PAGE, InboxPage, Message
+from perdure.model.limits import MIB
 from perdure.store.database import Database, Row
 
 
 async def read_inbox(database: Database, run_id: str, wanted: str) -> InboxPage:
-    """Reads the messages that `wanted` asks for, which is a Wanted in JSON."""
-    rows = await database.fetch("read_mail", run_id, wanted, INBOX_PAGE)
+    """Reads the messages that `wanted` asks for, which is a Wanted in JSON, up to the one that passes 1 MiB."""
+    rows = await database.fetch("read_mail", run_id, wanted, INBOX_PAGE, MIB)
     found = [_message(row) for row in rows if row["topic"] is not None]
     sent = [message for message in found if message.id and not message.key]
     others = [message for message in found if message.key or not message.id]
@@ -20,7 +21,7 @@ async def read_inbox(database: Database, run_id: str, wanted: str) -> InboxPage:
         sorted(others, key=lambda message: message.at),
         key=lambda message: message.at,
     )
-    return InboxPage(rows[0]["counter"] if rows else 0, list(merged))
+    return InboxPage(rows[0]["counter"] if rows else 0, list(merged), bool(rows) and rows[0]["found"] > len(rows))
 
 
 def _message(row: Row) -> Message:

@@ -202,7 +202,7 @@ class Dispatcher:
         self._messages.extend(mail.messages)
         self._passed_over.clear()
         self._counter, self._reading = mail.counter, False
-        self._stale = self._stale or len(mail.messages) >= INBOX_PAGE
+        self._stale = self._stale or mail.cut or len(mail.messages) >= INBOX_PAGE
 
     def ends_soon(self) -> bool:
         first, host = self._first_deadline(), self._execution.host

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Sequence
 
+from perdure.model.limits import MIB
 from perdure.store.database import Database
 from perdure.store.objects.base import PAGE, Listed, checked_prefix, missing
 
@@ -15,13 +16,20 @@ class PostgresStore:
         self._database = database
 
     async def put(self, name: str, data: bytes) -> None:
-        await self._database.fetch("put_object", name, data)
+        await self._database.fetch("put_object", name, data, size=len(data))
 
     async def get(self, name: str) -> bytes:
-        data: bytes | None = await self._database.value("get_object", name)
-        if data is None:
-            raise missing("the table perdure.objects", name)
+        data, size = await self._slice(name, 0, MIB)
+        if (rest := size - len(data)) > 0:
+            data += (await self._slice(name, len(data), rest))[0]
         return data
+
+    async def _slice(self, name: str, offset: int, size: int) -> tuple[bytes, int]:
+        """Some of an object's bytes, and the size of the whole."""
+        rows = await self._database.fetch("read_object", name, offset, size, size=size)
+        if not rows:
+            raise missing("the table perdure.objects", name)
+        return rows[0]["data"], rows[0]["size"]
 
     async def delete(self, names: Sequence[str]) -> None:
         await self._database.fetch("delete_objects", names)

@@ -13,6 +13,7 @@ from typing import Any
 from urllib.parse import quote, unquote
 
 from perdure.model.errors import InvalidInput, PerdureError, Unavailable
+from perdure.model.limits import SLOWEST_LINK
 from perdure.store.objects.base import PAGE, Listed, checked_name, checked_prefix, missing, round_trip
 from perdure.store.objects.s3_clients import s3_client
 
@@ -20,7 +21,6 @@ _URL = re.compile(r"(?i:s3)://(?P<bucket>[\w.-]{3,255})(?:/(?P<prefix>[^?#]*))?"
 _ATTEMPTS = 3
 _CONNECTIONS = 16
 _PART, _MOST_PARTS = 8 << 20, 10_000  # S3 takes no more parts, and none but the last under 5 MiB
-_SLOWEST = 100_000  # bytes a second; a transfer slower than this counts as an outage
 
 
 class S3Store:
@@ -129,7 +129,7 @@ class S3Store:
 
     @asynccontextmanager
     async def _request(self, action: str, size: int = 0) -> AsyncIterator[Any]:
-        limit = self._patience + size / _SLOWEST
+        limit = self._patience + size / SLOWEST_LINK
         try:
             async with asyncio.timeout(limit):
                 yield self._client or await self._open()

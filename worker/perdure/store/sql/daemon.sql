@@ -2,7 +2,9 @@
 SELECT * FROM perdure.exchange($1, $2, $3, $4, $5, $6, $7, $8)
 
 -- name: run_payloads
-SELECT input, state, tags FROM perdure.runs WHERE id = $1
+-- The input and the state come only if they fit in $2 bytes together.
+SELECT CASE WHEN size <= $2 THEN input END AS input, CASE WHEN size <= $2 THEN state END AS state, tags, size
+FROM perdure.runs, LATERAL (SELECT length(input) + coalesce(length(state), 0) AS size) payloads WHERE id = $1
 
 -- name: heartbeat
 -- Renews the worker's row and its leases. The answer has a row even when it holds none, for the clock.
@@ -53,7 +55,18 @@ SELECT perdure.tidy()
 SELECT perdure.deliver()
 
 -- name: read_mail
-SELECT * FROM perdure.read_mail($1, $2, $3)
+-- The oldest messages, up to the one that passes $4 bytes. `found` counts those that were left out too. A message that
+-- was sent never goes before one with a lower id, even if the clock stepped back between them.
+SELECT * FROM (
+    SELECT *, count(*) OVER () AS found,
+           sum(size) OVER (ORDER BY place, id ROWS UNBOUNDED PRECEDING) - size AS before
+    FROM (
+        SELECT *, coalesce(length(value), 0) AS size, CASE
+            WHEN id > 0 AND key = '' THEN max(at) OVER (PARTITION BY id > 0 AND key = '' ORDER BY id) ELSE at
+        END AS place
+        FROM perdure.read_mail($1, $2, $3)
+    ) placed
+) summed WHERE before < $4
 
 -- name: backlog
 SELECT * FROM perdure.backlog()

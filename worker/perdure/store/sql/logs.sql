@@ -33,8 +33,8 @@ SELECT perdure.seal($1, $2, $3)
 -- name: put_object
 INSERT INTO perdure.objects (name, data) VALUES ($1, $2) ON CONFLICT DO NOTHING
 
--- name: get_object
-SELECT data FROM perdure.objects WHERE name = $1
+-- name: read_object
+SELECT substring(data FROM $2::int + 1 FOR $3) AS data, length(data) AS size FROM perdure.objects WHERE name = $1
 
 -- name: delete_objects
 DELETE FROM perdure.objects WHERE name = ANY ($1)
