@@ -545,6 +545,19 @@ CREATE TABLE perdure.chains (
 CREATE INDEX chains_by_events ON perdure.chains (workspace, events_since);
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+-- What each build says of a code flow. The flow's row in perdure.flows is a copy of one of these.
+CREATE TABLE perdure.declarations (
+    flow_id     bigint NOT NULL,
+    build       text NOT NULL,   -- '' stands for workers of release 0.1.0, which write to perdure.flows instead
+    spec        jsonb NOT NULL,  -- columns of perdure.flows, and `handlers`, the topics that its state handles
+    deployed_at timestamptz,     -- when its first worker started; NULL if only `perdure run` has had this build
+    seen_at     timestamptz NOT NULL DEFAULT now(),
+    PRIMARY KEY (flow_id, build)
+);
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -588,6 +601,18 @@ BEGIN
     RETURN value;
 END $$;
 
+-- Says which arguments an input lacks and which it has too many, by a flow's schema. NULL if there are none.
+CREATE OR REPLACE FUNCTION perdure.misnamed(p_input jsonb, p_schema jsonb) RETURNS text LANGUAGE sql STABLE
+RETURN (
+    SELECT string_agg(sentence, ' ') FROM (
+        SELECT format('"%s" is missing.', field) FROM jsonb_array_elements_text(p_schema -> 'required') field
+        WHERE NOT p_input ? field
+        UNION ALL
+        SELECT format('It has no argument "%s".', field) FROM jsonb_object_keys(p_input) field
+        WHERE NOT (p_schema -> 'properties' ? field OR (p_schema -> 'additionalProperties')::bool)
+    ) problems (sentence)
+);
+
 -- Sends a signal from SQL. It is delivered if and when the caller's transaction commits.
 CREATE OR REPLACE FUNCTION perdure.signal(run_id uuid, name text, payload jsonb DEFAULT NULL, workspace text DEFAULT 'default')
 RETURNS void LANGUAGE plpgsql AS $$
@@ -628,14 +653,10 @@ BEGIN
     ELSIF jsonb_typeof(input) IS DISTINCT FROM 'object' THEN
         RAISE 'The input of % must be a JSON object of its arguments.', flow USING ERRCODE = 'PD003';
     END IF;
-    SELECT string_agg(sentence, ' ') INTO problem FROM (
-        SELECT format('"%s" is missing.', field) FROM jsonb_array_elements_text(f.input_schema -> 'required') field
-        WHERE NOT input ? field
-        UNION ALL
-        SELECT format('It has no argument "%s".', field) FROM jsonb_object_keys(input) field
-        WHERE NOT (f.input_schema -> 'properties' ? field OR (f.input_schema -> 'additionalProperties')::bool)
-    ) problems (sentence);
-    IF problem IS NOT NULL THEN
+    problem := perdure.misnamed(input, f.input_schema);
+    IF problem IS NOT NULL AND NOT EXISTS (
+        SELECT FROM unnest(perdure.older_inputs(f)) older WHERE perdure.misnamed(input, older) IS NULL
+    ) THEN
         RAISE 'The input does not fit %: %', flow, problem USING ERRCODE = 'PD003';
     END IF;
 
@@ -646,6 +667,241 @@ BEGIN
         'limit_key', left(coalesce(input -> path[1], f.input_schema -> 'properties' -> path[1] -> 'default') #>> path[2:], 255),
         'input', encode(perdure.json_value(input, 'The input', 16), 'base64')
     ))))[1];
+END $$;
+
+-- Makes a row for each code flow that has none. Triggers are left out, since only a worker's build may have any.
+CREATE OR REPLACE FUNCTION perdure.add_flows(p_specs jsonb) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO perdure.flows (
+        name, version, queue, input_schema, timeout, concurrency, concurrency_key, rate_count, rate_period,
+        max_runs_per_minute, spend_cap, spend_period, steps
+    )
+    SELECT name, version, queue, input_schema, timeout, concurrency, concurrency_key, rate_count, rate_period,
+        max_runs_per_minute, spend_cap, spend_period, steps
+    FROM jsonb_populate_recordset(NULL::perdure.flows, p_specs) ORDER BY name, version
+    ON CONFLICT DO NOTHING;
+END $$;
+
+-- Gives a build its say, once its worker has begun or ceased to serve p_flows. Signals may have come for its handlers
+-- before it was live, to runs that another build had parked or holds. Those runs are made to read their inboxes again.
+CREATE OR REPLACE FUNCTION perdure.announce_build(p_build text, p_flows bigint[]) RETURNS void LANGUAGE plpgsql
+SET jit = off AS $$
+DECLARE
+    handled text[] := ARRAY(
+        SELECT DISTINCT jsonb_array_elements_text(spec -> 'handlers') FROM perdure.declarations
+        WHERE flow_id = ANY (p_flows) AND build = p_build
+    );
+BEGIN
+    PERFORM perdure.follow_builds();
+    IF handled <> '{}' THEN
+        INSERT INTO perdure.inbox (address, topic)
+        SELECT m.address, m.topic
+        FROM (SELECT DISTINCT address, topic FROM perdure.inbox WHERE topic = ANY (handled)) m,
+            LATERAL (SELECT * FROM perdure.runs WHERE id = perdure.latest(m.address) LIMIT 1) r
+        WHERE r.flow_id = ANY (p_flows) AND r.build <> p_build AND (r.token IS NOT NULL OR m.topic <> ALL (r.topics));
+    END IF;
+END $$;
+
+-- A flow's row as its newest live build declares it, or with none live, as the build p_otherwise does.
+CREATE OR REPLACE FUNCTION perdure.as_declared(f perdure.flows, p_otherwise text) RETURNS perdure.flows
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN jsonb_populate_record(f, coalesce(
+        (SELECT spec FROM perdure.live_builds(f.id) WHERE age = 1),
+        (SELECT spec FROM perdure.declarations WHERE flow_id = f.id AND build = p_otherwise),
+        '{}'
+    ) - '{id,seen_at}'::text[]);
+END $$;
+
+-- A worker of release 0.1.0 registers by overwriting a flow's row, and nothing else sets both `triggers` and `seen_at`.
+-- This keeps what it wrote as the oldest build's declaration, and gives the row back to a newer build that is live.
+CREATE OR REPLACE FUNCTION perdure.declare_for_release() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO perdure.declarations VALUES (NEW.id, '', to_jsonb(NEW), '-infinity')
+    ON CONFLICT (flow_id, build) DO UPDATE SET spec = excluded.spec, seen_at = now();
+    PERFORM perdure.follow_builds(ARRAY[NEW.id]);
+    RETURN NULL;
+END $$;
+
+CREATE OR REPLACE TRIGGER overwritten AFTER UPDATE OF triggers ON perdure.flows FOR EACH ROW
+    WHEN (NEW.workspace = '' AND NEW.seen_at <> OLD.seen_at)
+    EXECUTE FUNCTION perdure.declare_for_release();
+
+-- Gives each code flow the triggers, limits, queue and inputs of its newest live build. They are copied to its row, so
+-- that claims and starts need not ask who is live. A flow with no live build stays as it was, or else takes those of
+-- the build that is p_starting. p_flows narrows it to some flows.
+CREATE OR REPLACE FUNCTION perdure.follow_builds(p_flows bigint[] DEFAULT NULL, p_starting text DEFAULT NULL)
+RETURNS void LANGUAGE plpgsql SET jit = off AS $$
+DECLARE
+    f perdure.flows;
+    wanted perdure.flows;
+BEGIN
+    p_flows := coalesce(p_flows, ARRAY(SELECT DISTINCT unnest(flows) FROM perdure.workers WHERE live_until > now()));
+    -- In the order in which workers register them, so that the two cannot deadlock.
+    FOR f IN SELECT * FROM perdure.flows WHERE id = ANY (p_flows) ORDER BY name, version LOOP
+        CONTINUE WHEN perdure.as_declared(f, p_starting) IS NOT DISTINCT FROM f;
+        -- It is worked out again under the lock, since the builds may have changed during the wait.
+        SELECT * INTO f FROM perdure.flows WHERE id = f.id FOR NO KEY UPDATE;
+        wanted := perdure.as_declared(f, p_starting);
+        UPDATE perdure.flows SET
+            queue = wanted.queue, input_schema = wanted.input_schema, timeout = wanted.timeout,
+            concurrency = wanted.concurrency, concurrency_key = wanted.concurrency_key, rate_count = wanted.rate_count,
+            rate_period = wanted.rate_period, max_runs_per_minute = wanted.max_runs_per_minute,
+            spend_cap = wanted.spend_cap, spend_period = wanted.spend_period, steps = wanted.steps,
+            triggers = wanted.triggers
+        WHERE id = f.id;
+    END LOOP;
+END $$;
+
+-- Whether a live build of the flow has a state handler for one of the topics.
+CREATE OR REPLACE FUNCTION perdure.is_handled(p_flow bigint, p_topics text[]) RETURNS bool LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM perdure.live_builds(p_flow) WHERE spec -> 'handlers' ?| p_topics);
+END $$;
+
+-- The builds of the live workers that have a code flow. `age` is 1 for the newest: the one whose first worker started
+-- last. A restart therefore never makes an old build new, and `perdure run` comes after every deployed build.
+CREATE OR REPLACE FUNCTION perdure.live_builds(p_flow bigint)
+RETURNS TABLE (build text, spec jsonb, deployed bool, executes bool, age bigint) LANGUAGE sql STABLE
+BEGIN ATOMIC
+    SELECT live.build, d.spec, d.deployed_at IS NOT NULL OR d.spec IS NULL, live.executes,
+           row_number() OVER (ORDER BY d.deployed_at DESC NULLS LAST, d.seen_at DESC, live.build)
+    FROM (
+        SELECT w.build, bool_or(w.slots > 0) AS executes FROM perdure.workers w
+        WHERE w.live_until > now() AND p_flow = ANY (w.flows) GROUP BY w.build
+    ) live LEFT JOIN LATERAL (
+        SELECT * FROM perdure.declarations d WHERE d.flow_id = p_flow AND d.build IN (live.build, '')
+        ORDER BY d.build DESC LIMIT 1
+    ) d ON true;
+END;
+
+-- The live builds that could take a run over from the one that holds it: newer ones that have not diverged on it.
+CREATE OR REPLACE FUNCTION perdure.newer_builds(p_run uuid, p_flow bigint, p_build text)
+RETURNS TABLE (build text, handlers text[]) LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+BEGIN
+    -- Most often there is one build, and this is asked at every read of an inbox.
+    IF NOT EXISTS (SELECT FROM perdure.workers w WHERE w.build <> p_build AND w.live_until > now()) THEN
+        RETURN;
+    END IF;
+    RETURN QUERY
+    SELECT live.build, ARRAY(SELECT jsonb_array_elements_text(live.spec -> 'handlers'))
+    FROM perdure.live_builds(p_flow) live, perdure.declarations theirs, perdure.declarations own
+    WHERE (theirs.flow_id, theirs.build) = (p_flow, live.build) AND (own.flow_id, own.build) = (p_flow, p_build)
+      AND theirs.deployed_at > own.deployed_at AND live.executes
+      AND NOT EXISTS (SELECT FROM perdure.claims c WHERE c.run_id = p_run AND c.build = live.build AND c.ended = 'diverged');
+END $$;
+
+-- The input schemas of a flow's live builds, where they differ from the one in its row.
+CREATE OR REPLACE FUNCTION perdure.older_inputs(f perdure.flows) RETURNS jsonb[] LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT DISTINCT spec -> 'input_schema' FROM perdure.live_builds(f.id)
+        WHERE executes AND spec -> 'input_schema' <> f.input_schema
+    );
+END $$;
+
+-- Ends a claim whose build cannot go on with the run, or had better not, and offers the run to other live builds.
+-- `diverged_builds` lists those that may not claim it. The caller has locked the run's row. p_why is one of:
+--   diverged  this build cannot go on. With no other left, the run pauses until one comes.
+--   declined  it cannot take the input, or not whole. With no other left, the next claim's reason is `last_resort`, and
+--             whoever gets it takes the input as it can, or fails the run.
+--   deferred  a newer build would make more of a signal. Only newer ones are offered the run, so this comes to an end.
+CREATE OR REPLACE FUNCTION perdure.pass_on(r perdure.runs, p_why text, p_reason text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    next_reason text := CASE p_why WHEN 'diverged' THEN 'diverged' ELSE 'offered' END;
+    paused_by text;
+BEGIN
+    IF p_why = 'deferred' THEN
+        r.diverged_builds := ARRAY(
+            SELECT build FROM perdure.live_builds(r.flow_id)
+            EXCEPT SELECT build FROM perdure.newer_builds(r.id, r.flow_id, r.build)
+        );
+    ELSIF p_why = 'diverged' AND r.claim_reason = 'offered' THEN
+        -- Those that only passed it on may have it again.
+        r.diverged_builds := ARRAY(
+            SELECT DISTINCT build FROM perdure.claims
+            WHERE run_id = r.id AND ended = 'diverged' AND build = ANY (r.diverged_builds)
+        );
+    ELSIF p_why = 'diverged' AND r.claim_reason = 'last_resort' THEN
+        next_reason := 'last_resort';
+    END IF;
+    r.diverged_builds := r.diverged_builds || r.build;
+    IF NOT perdure.is_served(r.flow_id, r.diverged_builds) THEN
+        IF p_why = 'diverged' THEN
+            paused_by := 'diverged';
+        ELSE
+            r.diverged_builds := NULL;
+            next_reason := 'last_resort';
+        END IF;
+    END IF;
+    PERFORM perdure.let_go(r, p_why, next_reason, p_reason => p_reason,
+        p_paused_by => CASE WHEN r.pause_requested AND p_why = 'diverged' THEN 'operator' ELSE paused_by END);
+END $$;
+
+-- Records what a starting worker's build says of its flows, and returns their rows. p_deployed is false for
+-- `perdure run`. The build has a say from its worker's first heartbeat on.
+CREATE OR REPLACE FUNCTION perdure.register_build(p_build text, p_specs jsonb, p_deployed bool)
+RETURNS SETOF perdure.flows LANGUAGE plpgsql SET jit = off AS $$
+DECLARE
+    declared jsonb;
+    f perdure.flows;
+    ids bigint[] := '{}';
+BEGIN
+    -- Row by row in one order, so that two workers that start together cannot deadlock.
+    FOR declared IN SELECT one FROM jsonb_array_elements(p_specs) one ORDER BY one ->> 'name', (one -> 'version')::int LOOP
+        PERFORM perdure.add_flows(jsonb_build_array(declared));
+        UPDATE perdure.flows SET seen_at = CASE WHEN p_deployed THEN now() ELSE seen_at END
+        WHERE name = declared ->> 'name' AND workspace = '' AND version = (declared -> 'version')::int
+        RETURNING * INTO f;
+        IF NOT EXISTS (SELECT FROM perdure.declarations WHERE flow_id = f.id) THEN
+            -- The row may be all that is known of a live worker of release 0.1.0.
+            INSERT INTO perdure.declarations VALUES (f.id, '', to_jsonb(f), '-infinity');
+        END IF;
+        INSERT INTO perdure.declarations AS d VALUES (f.id, p_build, declared, CASE WHEN p_deployed THEN now() END)
+        ON CONFLICT (flow_id, build) DO UPDATE SET
+            spec = excluded.spec, deployed_at = coalesce(d.deployed_at, excluded.deployed_at), seen_at = now();
+        DELETE FROM perdure.declarations
+        WHERE flow_id = f.id AND seen_at < now() - interval '90 days' AND build <> ''
+          AND build NOT IN (SELECT build FROM perdure.workers);
+        ids := ids || f.id;
+        RETURN NEXT f;
+    END LOOP;
+    PERFORM perdure.follow_builds(ids, p_build);
+END $$;
+
+-- A worker of release 0.1.0 fails a run whose input it cannot take, and erases state fields that it does not know. So
+-- it does not serve a flow while a later worker does whose build has other inputs, or has state handlers.
+CREATE OR REPLACE FUNCTION perdure.stand_release_aside() RETURNS trigger LANGUAGE plpgsql SET jit = off AS $$
+BEGIN
+    IF NOT EXISTS (SELECT FROM perdure.declarations WHERE flow_id = NEW.flows[1] AND build = NEW.build) THEN
+        NEW.flows := ARRAY(
+            SELECT id FROM unnest(NEW.flows) id WHERE NOT EXISTS (
+                SELECT FROM perdure.live_builds(id) later, perdure.declarations own
+                WHERE own.flow_id = id AND own.build = '' AND later.deployed AND later.executes
+                  AND (later.spec -> 'handlers' <> '[]' OR later.spec -> 'input_schema' <> own.spec -> 'input_schema')
+            )
+        );
+    END IF;
+    RETURN NEW;
+END $$;
+
+CREATE OR REPLACE TRIGGER standing_aside BEFORE INSERT OR UPDATE OF flows ON perdure.workers FOR EACH ROW
+    WHEN (NEW.flows <> '{}') EXECUTE FUNCTION perdure.stand_release_aside();
+
+-- Widens what a run asks of its inbox by the first signal of each topic that only a newer live build handles, so that
+-- its worker notices such a signal in its turn. `newer` says whether there is a newer live build at all.
+CREATE OR REPLACE FUNCTION perdure.wanted_by_builds(p_run uuid, INOUT wanted jsonb, OUT newer bool)
+LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    topics jsonb;
+BEGIN
+    SELECT count(*) > 0, jsonb_object_agg(topic, 1) FILTER (WHERE topic IS NOT NULL) INTO newer, topics
+    FROM perdure.runs r, perdure.newer_builds(r.id, r.flow_id, r.build) b LEFT JOIN unnest(b.handlers) topic ON true
+    WHERE r.id = p_run;
+    IF topics IS NOT NULL THEN
+        wanted := jsonb_set(wanted, '{inbox}', topics || (wanted -> 'inbox'));
+    END IF;
 END $$;
 
 -- Works out which events the run that continues r may take, so that a chain gets each event once, as one run does.
@@ -1134,6 +1390,16 @@ DECLARE
     offered int;
     ungated int;
 BEGIN
+    PERFORM perdure.follow_builds();  -- a build's last worker may have died
+
+    -- The builds that these runs were offered to have gone, so those that passed them on must do.
+    UPDATE perdure.runs SET diverged_builds = NULL, claim_reason = 'last_resort'
+    WHERE id = ANY (ARRAY(
+        SELECT id FROM perdure.runs
+        WHERE diverged_builds IS NOT NULL AND claim_reason = 'offered' AND num_nonnulls(ready_at) = 1
+          AND perdure.is_served(flow_id) AND NOT perdure.is_served(flow_id, diverged_builds)
+        FOR UPDATE SKIP LOCKED
+    ));
     UPDATE perdure.runs SET status = 'paused', paused_by = 'diverged', ready_at = NULL, resuming = false
     WHERE id = ANY (ARRAY(
         SELECT id FROM perdure.runs
@@ -1280,10 +1546,7 @@ BEGIN
         PERFORM perdure.let_go(r, 'parked', 'woken', 'waiting', reason,
             p_ready => topics <> '{}' AND r.mail <> (e ->> 'mail')::int, p_wake_at => until, p_topics => topics);
     WHEN 'diverged' THEN
-        r.diverged_builds := r.diverged_builds || r.build;
-        PERFORM perdure.let_go(r, 'diverged', 'diverged', p_reason => reason, p_paused_by => CASE
-            WHEN r.pause_requested THEN 'operator'
-            WHEN NOT perdure.is_served(r.flow_id, r.diverged_builds) THEN 'diverged' END);
+        PERFORM perdure.pass_on(r, 'diverged', reason);
     WHEN 'halted' THEN
         IF e ->> 'by' = 'safety' THEN
             PERFORM perdure.trip(r.workspace, r.flow, reason);
@@ -1291,6 +1554,10 @@ BEGIN
         END IF;
         PERFORM perdure.let_go(r, 'paused', NULL, p_reason => reason, p_paused_by => e ->> 'by');
     WHEN 'released' THEN
+        IF e ->> 'why' IN ('declined', 'deferred') THEN
+            PERFORM perdure.pass_on(r, e ->> 'why', reason);
+            RETURN false;
+        END IF;
         r.crashes := r.crashes + (e ->> 'why' = 'crashed')::int;
         PERFORM perdure.let_go(r, e ->> 'why', e ->> 'why', p_reason => reason, p_ready => until IS NULL, p_wake_at => until);
     END CASE;
@@ -1754,6 +2021,10 @@ BEGIN
     END IF;
 
     wakes := r.ready_at IS NULL AND EXISTS (SELECT unnest(r.topics) INTERSECT SELECT unnest(arrived));
+    -- The build that parked the run may have lacked a handler that another has.
+    IF NOT wakes AND r.status = 'waiting' AND r.ready_at IS NULL THEN
+        wakes := perdure.is_handled(r.flow_id, arrived);
+    END IF;
     -- Each wake replays the log. So a parent with a long log and more children to come sleeps on for about as long as a
     -- replay takes, and then gets several results at once.
     IF wakes AND r.entries > 100 AND NOT EXISTS (SELECT FROM unnest(arrived) t WHERE t NOT LIKE 'child:%')
@@ -2427,6 +2698,7 @@ END $$;
 
 -- The flow that a name means in a workspace. A graph flow hides a code flow of the same name. With no version, it is a
 -- graph flow's active version, or a code flow's highest version that a live worker serves, or else the last one seen.
+-- `perdure run` does not count as a worker here, since it would take none of the runs.
 CREATE OR REPLACE FUNCTION perdure.find_flow(p_workspace text, p_name text, p_version int) RETURNS perdure.flows
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -2441,7 +2713,9 @@ BEGIN
     IF f.id IS NULL AND g.active IS NULL THEN
         SELECT * INTO f FROM perdure.flows
         WHERE name = p_name AND workspace = '' AND version = coalesce(p_version, version)
-        ORDER BY CASE WHEN p_version IS NULL AND perdure.is_served(id) THEN version END DESC NULLS LAST,
+        ORDER BY CASE WHEN p_version IS NULL AND EXISTS (
+                     SELECT FROM perdure.live_builds(id) WHERE deployed AND executes
+                 ) THEN version END DESC NULLS LAST,
                  seen_at DESC, version DESC
         LIMIT 1;
     END IF;
@@ -2875,18 +3149,22 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (15, NULL),
     (16, 15),
     (17, 15),
-    (18, 15);
+    (18, 15),
+    (19, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 5,
-    "digest": "a02803f4b94c7bca",
+    "revision": 6,
+    "digest": "eea91cd588b30eb9",
     "sources": {
+        "add_flows": "5e41ccfeac479ce3",
         "add_table": "6f60f8847790b55d",
         "admit": "eeece763139d68e1",
+        "announce_build": "3394a5e9aa22710c",
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
         "apply_effects": "e53b4814cc16bca3",
         "apply_extra": "6be1859347044a1d",
+        "as_declared": "dfd3cbca05ef36aa",
         "backlog": "376bf8728b1a2d19",
         "cancel": "db28fafb646ddd23",
         "carry_events": "405a87a80d548e23",
@@ -2906,12 +3184,13 @@ UPDATE perdure.migrations SET functions = '{
         "create_relative": "cc629d49418e6437",
         "create_replay": "24136e198994befc",
         "create_runs": "0afe30667009bcdb",
+        "declare_for_release": "dbe475640389d062",
         "delete_events": "af2e6a9826ca06be",
         "delete_runs": "297f3e118132e38e",
         "deliver": "0a2d8de61eb2dca4",
-        "deliver_to": "d6ee1c36f5b48413",
+        "deliver_to": "b6087dc5c8848fa0",
         "demand": "a9fcda342a7354eb",
-        "end_claim": "61ff211c9b29752d",
+        "end_claim": "2e652cbdf376250b",
         "end_run": "0028db805080e0ca",
         "end_turn": "e78622bfbfa99016",
         "ended_between": "efefa2fdd87cdda5",
@@ -2921,12 +3200,13 @@ UPDATE perdure.migrations SET functions = '{
         "exchange": "1540b1eb843919b5",
         "expire_tables": "acdace2b6f6ba8a4",
         "fence": "4d30a375e9afc0bb",
-        "find_flow": "6f24efc41c315c12",
+        "find_flow": "a8bb544718e4dfdb",
         "find_run": "70facf932e90bb99",
         "finish_refresh": "cff497fc88c75da1",
         "finished_runs": "69777fce5247ea0f",
         "fire_trigger": "13824f7fbca77df9",
         "flows_with_runs": "9d92d11147a5d8bc",
+        "follow_builds": "2f586dcd0cd9fe58",
         "forget_runs": "ca578ae6076c3a60",
         "heartbeat": "f955c15745d7c509",
         "hold_given_tables": "4bb58abab3e1bbe2",
@@ -2934,6 +3214,7 @@ UPDATE perdure.migrations SET functions = '{
         "identify": "f5b3e4d8c2993bc7",
         "index_tags": "f7eaf9648fead415",
         "instant": "4f6be7f7f6811463",
+        "is_handled": "fe521816ef4ae15e",
         "is_pinned": "5056edb9454e0234",
         "is_served": "d71879b3b932d4fc",
         "json_value": "5e63ef9fa26dacf3",
@@ -2941,6 +3222,7 @@ UPDATE perdure.migrations SET functions = '{
         "latest": "45a3f69bea9eac86",
         "let_go": "2674d93f648c7652",
         "list_runs": "f1318f455db8021c",
+        "live_builds": "ce00386bba040623",
         "live_triggers": "4d50a5ce612e3059",
         "lock_graph": "d0fb4837d3365ece",
         "lock_limits": "dc7904016424377f",
@@ -2948,9 +3230,13 @@ UPDATE perdure.migrations SET functions = '{
         "meter": "2a0d4eef65149a5f",
         "meter_chain": "d57c9b4b1991df8d",
         "micros": "eff64d6789f4a26f",
+        "misnamed": "ad27139607a2659e",
+        "newer_builds": "621fbf93d745bd9b",
         "newest": "6a26621a48a15108",
         "next_in_chain": "07a854ed31d16def",
+        "older_inputs": "6dec7581c72c759f",
         "outcomes": "8adc110fecd683a6",
+        "pass_on": "ca54f4a8d2c114e6",
         "pause": "99a8bd6b63b197c2",
         "paused_runs": "58d00bec3d2a19a3",
         "post_signal": "09024a9ee2579555",
@@ -2959,6 +3245,7 @@ UPDATE perdure.migrations SET functions = '{
         "record": "065e83de0696213a",
         "record_control": "c8d661e2df172a1d",
         "refusal": "332c8d76dcdae327",
+        "register_build": "056d73dee76f472e",
         "request_connection": "39f5dc309fadea2a",
         "resume": "9e42c58d0f7ec5c8",
         "retain": "ac38942e9db874eb",
@@ -2969,22 +3256,24 @@ UPDATE perdure.migrations SET functions = '{
         "secrets_stamp": "141b86ee8a3b570e",
         "serves": "e82273e090a09140",
         "signal": "a5b50b1e417b1df6",
-        "start": "0f0e7f3e456c15b1",
+        "stand_release_aside": "accd9e645a7173af",
+        "start": "facc22a146191060",
         "sweep": "85175d5a2f20136d",
         "sync_triggers": "44be09c5bd886a83",
         "tables_in": "12e4b628c1b30abc",
         "take_uploads": "d1621f87f2c2b7de",
         "tally": "716708d0177ce987",
         "tally_spans": "2e0014b96bc7c643",
-        "tidy": "873094decef30829",
+        "tidy": "d7984c246d880087",
         "trigger_source": "965caa672a6fb522",
         "triggers_of": "5a90e419bb4e88fb",
         "trip": "3bd95cafa391702c",
         "unneeded": "4d1cef62208d6438",
         "unpause": "14d076959c8108b3",
         "wait_for_standby": "4720d9c94576b9aa",
+        "wanted_by_builds": "3438479bb019d264",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 18;
+}' WHERE version = 19;
 
 COMMIT;

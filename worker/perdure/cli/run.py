@@ -65,7 +65,7 @@ def run(
         app, name = options.split_target(target)
         apps, choose = (app, *apps), partial(_choose, app, name, version)
     with database.named_or_embedded(database_url) as url:
-        settings = Settings(database_url=url, apps=apps, **flags)
+        settings = Settings(database_url=url, apps=apps, deployed=False, **flags)
         finished = until_signalled(lambda stop: _run(settings, workspace, choose, start, stop))
     sys.exit(0 if finished else _INTERRUPTED)
 

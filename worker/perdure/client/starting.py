@@ -100,7 +100,7 @@ class Starter:
             )
         run = call.new_run(**options)
         if (run.flow, run.version) not in self._announced:
-            await self._session.database.fetch("register_flows", to_jsonb([call.flow.spec]), False)
+            await self._session.database.fetch("add_flows", to_jsonb([call.flow.spec]))
             self._announced.add((run.flow, run.version))
         return run
 

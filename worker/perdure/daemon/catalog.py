@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
+
+from msgspec.structs import replace
+
 from perdure.daemon.settings import Settings
 from perdure.daemon.storage_thread import Graph, StorageThread
 from perdure.daemon.telemetry.logging import log
@@ -23,9 +27,10 @@ class Catalog:
         self.graphs: dict[int, Graph] = {}  # a published version never changes
 
     async def register(self, manifest: Manifest) -> None:
-        rows = await self._database.fetch("register_flows", to_jsonb(manifest.flows), True)
+        build = self._settings.build or _name_of(manifest)
+        rows = await self._database.fetch("register_build", build, to_jsonb(manifest.flows), self._settings.deployed)
         ids, queues = {(name, version): id for name, version, id in rows}, self._settings.queues
-        self.build = self._settings.build or manifest.build
+        self.build = build
         self.specs = {
             ids[spec.name, spec.version]: spec for spec in manifest.flows if not queues or spec.queue in queues
         }
@@ -41,3 +46,12 @@ class Catalog:
                 del self.graphs[next(iter(self.graphs))]
             self.graphs[flow_id] = graph
         return graph
+
+
+def _name_of(manifest: Manifest) -> str:
+    """A hash of the source and of the flows' options, which the same source may take from its environment.
+
+    Of the inputs only the names count. A default may be the time of the import, and a restart is no new build.
+    """
+    options = [replace(spec, input_schema=dict.fromkeys(spec.input_schema["properties"])) for spec in manifest.flows]
+    return hashlib.sha256(to_jsonb([manifest.build, options]).encode()).hexdigest()[:12]

@@ -26,6 +26,7 @@ class Settings:
     log_json: bool | None = None  # by default, unless stderr is a terminal
     migrate: bool = True
     build: str | None = None  # by default a hash of the app's source
+    deployed: bool = True  # false for `perdure run`, whose build has no say while a worker's is live
     max_crashes: int = 3  # executor deaths in a row, with no progress, that fail a run
     max_lapses: int = 5  # expired leases in a row, with no progress, that pause a run
     recycle_after: int = 1000  # claims

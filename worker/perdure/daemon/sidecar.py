@@ -30,6 +30,7 @@ class Setup(msgspec.Struct, frozen=True, kw_only=True):
     http: int | None
     smtp: int | None
     apps: tuple[str, ...]
+    build: str
     flows: list[int]
     capabilities: list[str]
     lease: float
@@ -114,6 +115,7 @@ class Sidecar:
             http=settings.http.fileno() if settings.http else None,
             smtp=settings.smtp.fileno() if settings.smtp else None,
             apps=settings.apps,
+            build=self._catalog.build,
             flows=list(self._catalog.specs),
             capabilities=self._catalog.capabilities,
             lease=settings.lease,

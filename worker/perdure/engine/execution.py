@@ -242,6 +242,8 @@ class Execution:
     def _replay(self) -> bool:
         """Whether the run has come to the end of its log, and goes on."""
         self.main.run_until_idle()
+        if self.main.admission.undecided:
+            return False
         while self.replay.remaining:
             if not self._replay_next():
                 return False

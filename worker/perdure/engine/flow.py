@@ -13,6 +13,7 @@ from perdure.model import inputs, typed, units
 from perdure.model.effects import NewRun
 from perdure.model.errors import AppError, InvalidInput, did_you_mean
 from perdure.model.flows import FlowSpec
+from perdure.model.inbox import signal_topic
 from perdure.model.jsonio import jsonable
 from perdure.model.limits import MAX_ROW_VALUE
 from perdure.model.roundtrip import RoundTrip
@@ -20,6 +21,7 @@ from perdure.model.schemas import schema_of
 from perdure.model.text import check_identifier, check_name
 from perdure.model.triggers import Schedule, Trigger, declared_triggers, stored_triggers
 from perdure.model.units import Duration
+from perdure.model.unknown_fields import drops_fields
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -78,7 +80,7 @@ class Flow(Generic[P, R]):
         self.name = check_identifier(name or function.__name__, "A flow's name")
         self.version = units.count(version, "version")
         self.state = state
-        self.handlers: dict[str, Callable[[Any, Any], Any]] = {}
+        self.handlers: dict[str, _Handler] = {}
         self.max_parallel_steps = units.count(max_parallel_steps, "max_parallel_steps")
         self.max_steps = units.count(max_steps, "max_steps")
         self.signature = Signature(function, f'flow "{self.name}"')
@@ -136,7 +138,8 @@ class Flow(Generic[P, R]):
             | ({} if p.default is p.empty else {"default": jsonable(p.default)})
             for name, p in self._named.items()
         }
-        return self._make_spec(input_schema=self.parameters.schema(properties))
+        handlers = [signal_topic(name) for name in self.handlers]
+        return self._make_spec(input_schema=self.parameters.schema(properties), handlers=handlers)
 
     @functools.cached_property
     def convert_state(self) -> typed.Converter:
@@ -197,8 +200,12 @@ class _Handler:
     def _converters(self) -> list[typed.Converter]:
         return [self._signature.converter(name) for name in self._signature.parameters][:1]
 
-    def __call__(self, state: Any, payload: Any) -> Any:
-        returned = self._function(state, *(convert(payload) for convert in self._converters))
+    def __call__(self, state: Any, payload: Any, *, whole: bool = False) -> Any:
+        """With `whole`, it refuses a payload that has fields which its annotation lacks."""
+        arguments = [convert(payload) for convert in self._converters]
+        if whole and any(drops_fields(payload, argument) for argument in arguments):
+            raise typed.Misfit("The payload has unknown fields")
+        returned = self._function(state, *arguments)
         return returned if isinstance(returned, self._state) else state
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from perdure.engine.admission import Admission
 from perdure.engine.run_logging import Transcript
 from perdure.engine.scope import FlowError, Scope, fork_context
 from perdure.engine.spinning import Spin
@@ -44,6 +45,7 @@ class MainTask:
         self._scope = Scope(execution)
         self._context = copy_context()  # the host's, which holds what the app's import and lifespans set
         self.transcript = Transcript(execution, MAX_FLOW_OUTPUT)
+        self.admission = Admission(execution)
         self._winding_down = False
         self._closing_generators: set[asyncio.Task[Any]] = set()
         self._failures: dict[int, tuple[BaseException | None, Entry]] = {}  # by the exception's id
@@ -51,8 +53,7 @@ class MainTask:
         self._task: asyncio.Task[Any] | None = None
 
     async def _call(self, given: Any) -> Any:
-        flow = self._execution.flow
-        return await flow.function(**flow.parameters.convert(given))
+        return await self._execution.flow.function(**await self.admission.arguments(given))
 
     def run_until_idle(self) -> None:
         if self._task is None:

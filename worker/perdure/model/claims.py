@@ -8,6 +8,9 @@ from perdure.model.inbox import EventsTaken
 from perdure.model.text import readable
 from perdure.model.units import Micros
 
+# The reason of a claim when there is no other build to offer the run to. See perdure.pass_on.
+LAST_RESORT = "last_resort"
+
 
 class Assignment(msgspec.Struct, array_like=True):
     """A claimed run, with the fields of `perdure.assignment` in their order."""

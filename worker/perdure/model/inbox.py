@@ -64,6 +64,8 @@ class InboxPage(msgspec.Struct, frozen=True):
     counter: int
     messages: list[Message]
     cut: bool = False  # later messages were left out for their size
+    # Whether a newer build of the flow is live. If so, the messages include signals that only it has a handler for.
+    newer_build: bool = False
 
 
 class Decision(msgspec.Struct, frozen=True):

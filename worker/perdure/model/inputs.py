@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from types import GenericAlias
 from typing import Any
 
@@ -84,9 +85,37 @@ class Parameters:
 
 
 def new_run(spec: FlowSpec, parameters: Parameters, given: Any, **options: Any) -> NewRun:
-    data = parameters.encode(given)
+    try:
+        data = parameters.encode(given)
+    except Misfit:
+        if (older := _encode_for_older_build(spec, given)) is None:
+            raise
+        data = older
     limit_key = _concurrency_key(spec.concurrency_key, spec.input_schema, data)
     return NewRun(flow=spec.name, version=spec.version, flow_id=spec.id, input=data, limit_key=limit_key, **options)
+
+
+def _encode_for_older_build(spec: FlowSpec, given: Any) -> bytes | None:
+    for schema in spec.older_inputs:
+        with suppress(Misfit):
+            return Parameters.from_schema(spec.name, schema).encode(given)
+    return None
+
+
+def is_for_other_code(spec: FlowSpec, data: bytes) -> bool:
+    """Whether a stored input must have been checked against other parameters than the flow has here.
+
+    Every start checks its input against a schema at least, so one that fails this schema passed another. Only
+    `perdure.start` in SQL, which stores JSON, checks nothing but the names.
+    """
+    schema = spec.input_schema
+    if data.startswith(codec.JSON):
+        schema = schema | {"properties": {name: {} for name in schema["properties"]}}
+    try:
+        Parameters.from_schema(spec.name, schema).convert(codec.decode(data, reveal=True))
+    except Misfit:
+        return True
+    return False
 
 
 def _concurrency_key(path: str | None, schema: Schema, data: bytes) -> str:

@@ -6,9 +6,11 @@ from perdure.model.errors import NotFound, did_you_mean
 from perdure.model.flows import FlowSpec
 from perdure.store.database import Database, Row
 
+_JSON = ("input_schema", "triggers", "older_inputs")
+
 
 def spec_of(row: Row) -> FlowSpec:
-    parsed = {name: msgspec.json.decode(row[name]) for name in ("input_schema", "triggers")}
+    parsed = {name: msgspec.json.decode(row[name]) for name in _JSON if name in row}
     return msgspec.convert({**row, **parsed}, FlowSpec)
 
 

@@ -21,7 +21,9 @@ async def read_inbox(database: Database, run_id: str, wanted: str) -> InboxPage:
         sorted(others, key=lambda message: message.at),
         key=lambda message: message.at,
     )
-    return InboxPage(rows[0]["counter"] if rows else 0, list(merged), bool(rows) and rows[0]["found"] > len(rows))
+    if not rows:
+        return InboxPage(0, [])
+    return InboxPage(rows[0]["counter"], list(merged), rows[0]["found"] > len(rows), rows[0]["newer"])
 
 
 def _message(row: Row) -> Message:

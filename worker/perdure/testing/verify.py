@@ -81,6 +81,7 @@ async def _verify(session: Session, app: App, run_id: str, before_step: Callable
     run = claims.Assignment(
         row["id"], row["flow"], row["version"], row["epoch"], row["seed"], row["input"],
         workspace=session.workspace, tags=row["tags"], step_budgets=row["step_budgets"], state=row["state"],
+        reason=claims.LAST_RESORT,
     )  # fmt: skip
     stored = await session.database.row("flow_by_id", row["flow_id"])
     if stored["document"]:

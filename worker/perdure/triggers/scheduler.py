@@ -45,6 +45,7 @@ class Scheduler:
         database: Database,
         *,
         apps: Sequence[str],
+        build: str,
         flows: Sequence[int],
         capabilities: Sequence[str],
         lease: float,
@@ -53,7 +54,7 @@ class Scheduler:
         self._notifier = Notifier(database)
         self._pool = PollPool(apps)
         self._connections = Tokens(database, Keys())
-        self._served = list(flows), list(capabilities)
+        self._served = list(flows), list(capabilities), build
         self._lease = lease
         self._firings: dict[asyncio.Task[None], Row] = {}
         self._wake = asyncio.Event()

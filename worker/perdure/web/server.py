@@ -54,7 +54,12 @@ async def _serve(setup: Setup, control: socket.socket, stop: asyncio.Event) -> N
     deliveries = Deliveries(Database(url, "deliveries", size=3, timeout=30))
     database = Database(url, "triggers", size=2, timeout=30)
     scheduler = Scheduler(
-        database, apps=setup.apps, flows=setup.flows, capabilities=setup.capabilities, lease=setup.lease
+        database,
+        apps=setup.apps,
+        build=setup.build,
+        flows=setup.flows,
+        capabilities=setup.capabilities,
+        lease=setup.lease,
     )
     async with AsyncExitStack() as servers:
         servers.push_async_callback(deliveries.notifier.flush)

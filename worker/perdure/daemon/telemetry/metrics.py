@@ -18,6 +18,8 @@ CLAIM_REASONS = (
     "crashed",
     "step_killed",
     "diverged",
+    "offered",
+    "last_resort",
     "storage",
 )
 PAUSE_CAUSES = ("operator", "diverged", "safety", "storage", "lapses", "error")

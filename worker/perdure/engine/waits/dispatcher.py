@@ -9,6 +9,7 @@ from __future__ import annotations
 import heapq
 import itertools
 from collections import deque
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any, Protocol
 
 from perdure.engine.waits.state import StateKeeper
@@ -57,6 +58,10 @@ class Dispatcher:
         self._stale = False
         self._reading = False
         self.state: StateKeeper | None = None
+        self.newer_build = False  # whether one was live at the last read
+        self._asked: Container[str] = ()  # the topics that the last read asked for
+        self._left: set[str] = set()  # topics whose signals are left for a newer build
+        self._deferral: claims.Released | None = None
         self._event_queries: dict[str, EventQuery] = {}
         self._events_taken: dict[tuple[str, bytes], tuple[dict[str, Any], set[int]]] = {}  # with the match
 
@@ -128,6 +133,9 @@ class Dispatcher:
         """
         if self._reading or not (self._sleepers or self.state):
             return False
+        # Nothing may overtake a signal that is left for a newer build, unless a step in flight may be waiting for it.
+        if self._deferral and not self._execution.steps.running:
+            return False
         first = self._first_deadline()
         due = first if first is not None and first <= self._execution.host.now() else None
         listening = bool(self._listeners or self.state)
@@ -168,8 +176,16 @@ class Dispatcher:
     def _hand_over(self, message: Message) -> None:
         # A read is cut at a page, so what was sent after this may still be unread.
         self._horizon = min(self._horizon, message.at)
+        if message.topic in self._left:
+            return
         if self.state and message.topic in self.state.handlers:
-            self.state.apply(message)
+            if not self.newer_build:
+                self.state.apply(message)
+            elif not self.state.apply_if_lossless(message):
+                self.defer(message)
+            return
+        if message.topic.startswith("signal:") and message.topic not in self._asked:
+            self.defer(message)
             return
         waits = self._listeners.get(message.topic, {})
         wait = waits.get(message.key) if message.key else next(iter(waits.values()), None)
@@ -179,6 +195,14 @@ class Dispatcher:
         elif message.key or message.topic not in self._passed_over:
             wait.take(message)
             self._stale = self._stale or message.topic in self._listeners
+
+    def defer(self, message: Message) -> None:
+        """Leaves a signal in the inbox, and hands the run to a newer build at the next step boundary."""
+        self.save_state()
+        self._left.update([message.topic], self.state.handlers if self.state else ())
+        reason = f'The signal "{message.topic.partition(":")[2]}" is left for a newer build'
+        self._deferral = self._deferral or claims.Released("deferred", readable(reason))
+        self._execution.stop(self._deferral)
 
     def _start_reading(self) -> None:
         self._messages.clear()
@@ -197,10 +221,13 @@ class Dispatcher:
             elif kind != "event":
                 wanted.inbox[topic] = len(waits)
         wanted.inbox.update(dict.fromkeys(self.state.handlers if self.state else (), INBOX_PAGE))
+        for topic in self._left:
+            wanted.inbox.pop(topic, None)
         self._horizon = self._execution.host.now()
         mail = await self._execution.host.read_inbox(wanted)
         self._messages.extend(mail.messages)
         self._passed_over.clear()
+        self.newer_build, self._asked = mail.newer_build, wanted.inbox
         self._counter, self._reading = mail.counter, False
         self._stale = self._stale or mail.cut or len(mail.messages) >= INBOX_PAGE
 
@@ -210,9 +237,11 @@ class Dispatcher:
 
     @property
     def unread(self) -> bool:
-        return self._reading or (self._stale and bool(self._listeners or self.state))
+        return not self._deferral and (self._reading or (self._stale and bool(self._listeners or self.state)))
 
-    def park(self) -> claims.Parked:
+    def park(self) -> claims.Parked | claims.Released:
+        if self._deferral:
+            return self._deferral
         shown = [sleeper.describe() + _deadline(sleeper) for sleeper in itertools.islice(self._sleepers.values(), 3)]
         others = f", and {len(self._sleepers) - 3:,} more" if len(self._sleepers) > 3 else ""
         topics = [*self._listeners, *(self.state.handlers if self.state else ())]

@@ -15,6 +15,7 @@ from perdure.model.inbox import EventQuery, Message, event_topic, signal_topic
 from perdure.model.jsonio import jsonable, preview, to_json
 from perdure.model.text import check_name
 from perdure.model.units import Duration
+from perdure.model.unknown_fields import drops_fields
 
 T = TypeVar("T")
 
@@ -56,6 +57,19 @@ class Receive(InboxWait):
 
     def describe(self) -> str:
         return f'the signal "{self._name}"'
+
+    def take(self, message: Message) -> None:
+        if self.execution.waits.newer_build and not self._takes_whole(message):
+            self.execution.waits.defer(message)
+        else:
+            super().take(message)
+
+    def _takes_whole(self, message: Message) -> bool:
+        payload = codec.decode(message.value, reveal=True)
+        try:
+            return not drops_fields(payload, self._convert(payload))
+        except typed.Misfit:
+            return False
 
 
 @overload

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from perdure.engine.replay import Divergence
@@ -14,8 +15,10 @@ from perdure.model.entries import Phase
 from perdure.model.errors import InvalidInput
 from perdure.model.inbox import Message, signal_topic
 from perdure.model.jsonio import preview, to_json
+from perdure.model.limits import MAX_ROW_VALUE, check_size
 from perdure.model.typed import Misfit
 from perdure.model.units import Duration
+from perdure.model.unknown_fields import carry_over
 
 if TYPE_CHECKING:
     from perdure.engine.execution import Execution
@@ -33,6 +36,8 @@ class StateKeeper:
         self._consumed: list[int] = []
         assert flow.state is not None
         self._stored = execution.run.state or flow.encode_state(flow.state())
+        # What this build's classes make of the stored state, which may have more fields. Worked out when needed.
+        self._known = None if execution.run.state else self._stored
         if execution.run.state is None:
             execution.record(None, [SaveState(self._stored)])
         try:
@@ -50,11 +55,21 @@ class StateKeeper:
     def _load(self) -> Any:
         return self._execution.flow.convert_state(codec.decode(self._stored, reveal=True))
 
-    def _encode(self) -> bytes:
-        return self._execution.flow.encode_state(self.value)
+    def _store(self, *, only_if_certain: bool = False) -> None:
+        """Encodes the state as it stands, with the fields that another build stored and this one does not know."""
+        encode = self._execution.flow.encode_state
+        changed = encode(self.value)
+        if self._known is None:
+            self._known = self._stored
+            with suppress(InvalidInput):  # a handler may have put right what this build could not store
+                self._known = encode(self._load())
+        stored, certain = carry_over(self._stored, self._known, changed)
+        if only_if_certain and not certain:
+            raise InvalidInput("The state's unknown fields may not stay where they belong.")
+        self._stored, self._known = check_size(stored, MAX_ROW_VALUE, "The state"), changed
 
-    def _handle(self, message: Message) -> None:
-        self.value = self.handlers[message.topic](self.value, codec.decode(message.value, reveal=True))
+    def _handle(self, message: Message, *, whole: bool = False) -> None:
+        self.value = self.handlers[message.topic](self.value, codec.decode(message.value, reveal=True), whole=whole)
 
     def apply(self, message: Message) -> None:
         self._consumed.append(message.id)
@@ -65,8 +80,25 @@ class StateKeeper:
             self._redo()
         else:
             self._applied.append(message)
-            for watcher in list(self._watchers.values()):
-                watcher.check()
+            self._tell_watchers()
+
+    def apply_if_lossless(self, message: Message) -> bool:
+        """Applies a signal only if nothing of it or of the state is rejected or left out. Otherwise it stays unread."""
+        if self._applied:
+            self.save()
+        try:
+            self._handle(message, whole=True)
+            self._store(only_if_certain=True)
+        except Exception:
+            self.value = self._load()
+            return False
+        self._consumed.append(message.id)
+        self._tell_watchers()
+        return True
+
+    def _tell_watchers(self) -> None:
+        for watcher in list(self._watchers.values()):
+            watcher.check()
 
     def _redo(self) -> None:
         """Goes back to the stored state and applies the signals since, leaving out any that spoils it.
@@ -78,7 +110,7 @@ class StateKeeper:
         for message in messages:
             try:
                 self._handle(message)
-                self._stored = self._encode()
+                self._store()
             except Exception as error:
                 self._reject(message, error)
                 self.value = self._load()
@@ -91,7 +123,7 @@ class StateKeeper:
     def save(self) -> bytes:
         if self._consumed:
             try:
-                self._stored = self._encode()
+                self._store()
             except InvalidInput:
                 self._redo()
             self._execution.record(None, [Consume(self._consumed), SaveState(self._stored)], decisive=True)

@@ -1,5 +1,8 @@
 -- name: find_flow
-SELECT * FROM perdure.find_flow($1, $2, $3) WHERE id IS NOT NULL
+SELECT f.*, to_jsonb(perdure.older_inputs(f)) AS older_inputs FROM perdure.find_flow($1, $2, $3) f WHERE id IS NOT NULL
+
+-- name: add_flows
+SELECT perdure.add_flows($1)
 
 -- name: flow_versions
 SELECT name, array_agg(DISTINCT version ORDER BY version) FROM perdure.flows WHERE workspace IN ('', $1) GROUP BY name

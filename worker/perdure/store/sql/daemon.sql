@@ -21,26 +21,14 @@ SELECT perdure.micros(clock_timestamp()) AS now,
 SELECT held, status::text, mail, pause_requested FROM perdure.heartbeat($1, $2, NULL, NULL)
 
 -- name: remove_worker
-DELETE FROM perdure.workers WHERE id = $1
+WITH removed AS (DELETE FROM perdure.workers WHERE id = $1 RETURNING flows)
+SELECT perdure.follow_builds(flows) FROM removed
 
--- name: register_flows
--- A worker's word replaces what is known of a flow; a client's ($2 false) only fills a gap.
-INSERT INTO perdure.flows (
-    name, version, queue, input_schema, timeout, concurrency, concurrency_key, rate_count, rate_period,
-    max_runs_per_minute, spend_cap, spend_period, steps, triggers
-)
-SELECT name, version, queue, input_schema, timeout, concurrency, concurrency_key, rate_count, rate_period,
-    max_runs_per_minute, spend_cap, spend_period, steps, CASE WHEN $2 THEN triggers ELSE '[]' END
-FROM jsonb_populate_recordset(NULL::perdure.flows, $1) ORDER BY name, version
-ON CONFLICT (name, workspace, version) DO UPDATE SET (
-    queue, input_schema, timeout, concurrency, concurrency_key, rate_count, rate_period, max_runs_per_minute,
-    spend_cap, spend_period, steps, triggers, seen_at
-) = (
-    excluded.queue, excluded.input_schema, excluded.timeout, excluded.concurrency, excluded.concurrency_key,
-    excluded.rate_count, excluded.rate_period, excluded.max_runs_per_minute, excluded.spend_cap,
-    excluded.spend_period, excluded.steps, excluded.triggers, now()
-) WHERE $2
-RETURNING name, version, id
+-- name: register_build
+SELECT name, version, id FROM perdure.register_build($1, $2, $3)
+
+-- name: announce_build
+SELECT perdure.announce_build($1, $2)
 
 -- name: flow_by_id
 SELECT * FROM perdure.flows WHERE id = $1
@@ -64,7 +52,7 @@ SELECT * FROM (
         SELECT *, coalesce(length(value), 0) AS size, CASE
             WHEN id > 0 AND key = '' THEN max(at) OVER (PARTITION BY id > 0 AND key = '' ORDER BY id) ELSE at
         END AS place
-        FROM perdure.read_mail($1, $2, $3)
+        FROM perdure.wanted_by_builds($1, $2) asked, perdure.read_mail($1, asked.wanted, $3)
     ) placed
 ) summed WHERE before < $4
 

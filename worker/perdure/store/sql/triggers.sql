@@ -3,20 +3,23 @@ SELECT perdure.sync_triggers()
 
 -- name: claim_turns
 -- A poll's function is in the app, so its firing goes only to a worker with that flow ($1) or that step ($2).
--- Firings that this worker is still working on ($5) are left alone even if their lease ran out.
--- Schedules ($6) are claimed apart from the rest, so that slow polls cannot make one late.
+-- Firings that this worker is still working on ($6) are left alone even if their lease ran out.
+-- Schedules ($7) are claimed apart from the rest, so that slow polls cannot make one late.
+-- The worker's own build ($3) must poll with that function, since an older one may lack it.
 WITH due AS MATERIALIZED (
     SELECT t.id, live.flow_id, live.spec
     FROM perdure.triggers t, perdure.triggers_of(t.workspace, t.flow) live, perdure.flows f
-    WHERE t.due_at <= now() AND t.id <> ALL ($5::bigint[])
+    WHERE t.due_at <= now() AND t.id <> ALL ($6::bigint[])
         AND (live.type, live.source, live.spec) = (t.type, t.source, t.spec) AND live.reason IS NULL AND f.id = live.flow_id
-        AND (t.type = 'schedule') = $6
-        AND (live.spec ->> 'function' IS NULL OR f.id = ANY ($1::bigint[])
+        AND (t.type = 'schedule') = $7
+        AND (live.spec ->> 'function' IS NULL OR f.id = ANY ($1::bigint[]) AND EXISTS (
+                SELECT FROM perdure.declarations d, jsonb_array_elements(d.spec -> 'triggers') own
+                WHERE d.flow_id = f.id AND d.build = $3 AND own -> 'function' = live.spec -> 'function')
             OR f.workspace <> '' AND live.spec ->> 'function' = ANY ($2::text[]))
-    ORDER BY t.due_at LIMIT $4
+    ORDER BY t.due_at LIMIT $5
     FOR NO KEY UPDATE OF t SKIP LOCKED
 )
-UPDATE perdure.triggers t SET token = gen_random_uuid(), due_at = now() + make_interval(secs => $3)
+UPDATE perdure.triggers t SET token = gen_random_uuid(), due_at = now() + make_interval(secs => $4)
 FROM due WHERE t.id = due.id
 RETURNING t.id, t.token, t.workspace, t.flow, t.type, due.flow_id, due.spec, t.cursor, t.failures, now(),
     t.last_success_at IS NULL AS first,

@@ -18,14 +18,10 @@ BEGIN
     ELSIF jsonb_typeof(input) IS DISTINCT FROM 'object' THEN
         RAISE 'The input of % must be a JSON object of its arguments.', flow USING ERRCODE = 'PD003';
     END IF;
-    SELECT string_agg(sentence, ' ') INTO problem FROM (
-        SELECT format('"%s" is missing.', field) FROM jsonb_array_elements_text(f.input_schema -> 'required') field
-        WHERE NOT input ? field
-        UNION ALL
-        SELECT format('It has no argument "%s".', field) FROM jsonb_object_keys(input) field
-        WHERE NOT (f.input_schema -> 'properties' ? field OR (f.input_schema -> 'additionalProperties')::bool)
-    ) problems (sentence);
-    IF problem IS NOT NULL THEN
+    problem := perdure.misnamed(input, f.input_schema);
+    IF problem IS NOT NULL AND NOT EXISTS (
+        SELECT FROM unnest(perdure.older_inputs(f)) older WHERE perdure.misnamed(input, older) IS NULL
+    ) THEN
         RAISE 'The input does not fit %: %', flow, problem USING ERRCODE = 'PD003';
     END IF;
 

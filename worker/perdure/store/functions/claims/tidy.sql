@@ -6,6 +6,16 @@ DECLARE
     offered int;
     ungated int;
 BEGIN
+    PERFORM perdure.follow_builds();  -- a build's last worker may have died
+
+    -- The builds that these runs were offered to have gone, so those that passed them on must do.
+    UPDATE perdure.runs SET diverged_builds = NULL, claim_reason = 'last_resort'
+    WHERE id = ANY (ARRAY(
+        SELECT id FROM perdure.runs
+        WHERE diverged_builds IS NOT NULL AND claim_reason = 'offered' AND num_nonnulls(ready_at) = 1
+          AND perdure.is_served(flow_id) AND NOT perdure.is_served(flow_id, diverged_builds)
+        FOR UPDATE SKIP LOCKED
+    ));
     UPDATE perdure.runs SET status = 'paused', paused_by = 'diverged', ready_at = NULL, resuming = false
     WHERE id = ANY (ARRAY(
         SELECT id FROM perdure.runs

@@ -20,10 +20,7 @@ BEGIN
         PERFORM perdure.let_go(r, 'parked', 'woken', 'waiting', reason,
             p_ready => topics <> '{}' AND r.mail <> (e ->> 'mail')::int, p_wake_at => until, p_topics => topics);
     WHEN 'diverged' THEN
-        r.diverged_builds := r.diverged_builds || r.build;
-        PERFORM perdure.let_go(r, 'diverged', 'diverged', p_reason => reason, p_paused_by => CASE
-            WHEN r.pause_requested THEN 'operator'
-            WHEN NOT perdure.is_served(r.flow_id, r.diverged_builds) THEN 'diverged' END);
+        PERFORM perdure.pass_on(r, 'diverged', reason);
     WHEN 'halted' THEN
         IF e ->> 'by' = 'safety' THEN
             PERFORM perdure.trip(r.workspace, r.flow, reason);
@@ -31,6 +28,10 @@ BEGIN
         END IF;
         PERFORM perdure.let_go(r, 'paused', NULL, p_reason => reason, p_paused_by => e ->> 'by');
     WHEN 'released' THEN
+        IF e ->> 'why' IN ('declined', 'deferred') THEN
+            PERFORM perdure.pass_on(r, e ->> 'why', reason);
+            RETURN false;
+        END IF;
         r.crashes := r.crashes + (e ->> 'why' = 'crashed')::int;
         PERFORM perdure.let_go(r, e ->> 'why', e ->> 'why', p_reason => reason, p_ready => until IS NULL, p_wake_at => until);
     END CASE;

@@ -42,6 +42,10 @@ BEGIN
     END IF;
 
     wakes := r.ready_at IS NULL AND EXISTS (SELECT unnest(r.topics) INTERSECT SELECT unnest(arrived));
+    -- The build that parked the run may have lacked a handler that another has.
+    IF NOT wakes AND r.status = 'waiting' AND r.ready_at IS NULL THEN
+        wakes := perdure.is_handled(r.flow_id, arrived);
+    END IF;
     -- Each wake replays the log. So a parent with a long log and more children to come sleeps on for about as long as a
     -- replay takes, and then gets several results at once.
     IF wakes AND r.entries > 100 AND NOT EXISTS (SELECT FROM unnest(arrived) t WHERE t NOT LIKE 'child:%')

@@ -1,5 +1,6 @@
 -- The flow that a name means in a workspace. A graph flow hides a code flow of the same name. With no version, it is a
 -- graph flow's active version, or a code flow's highest version that a live worker serves, or else the last one seen.
+-- `perdure run` does not count as a worker here, since it would take none of the runs.
 CREATE OR REPLACE FUNCTION perdure.find_flow(p_workspace text, p_name text, p_version int) RETURNS perdure.flows
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -14,7 +15,9 @@ BEGIN
     IF f.id IS NULL AND g.active IS NULL THEN
         SELECT * INTO f FROM perdure.flows
         WHERE name = p_name AND workspace = '' AND version = coalesce(p_version, version)
-        ORDER BY CASE WHEN p_version IS NULL AND perdure.is_served(id) THEN version END DESC NULLS LAST,
+        ORDER BY CASE WHEN p_version IS NULL AND EXISTS (
+                     SELECT FROM perdure.live_builds(id) WHERE deployed AND executes
+                 ) THEN version END DESC NULLS LAST,
                  seen_at DESC, version DESC
         LIMIT 1;
     END IF;

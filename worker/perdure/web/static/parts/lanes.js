@@ -16,6 +16,8 @@ const BEGAN = {
   released: "Took over in a deploy",
   step_killed: "Went on after a step was killed",
   diverged: "Tried after another build diverged",
+  offered: "Took over from another build",
+  last_resort: "Took it as no other build would",
   storage: "Tried the storage again",
 };
 const ENDED = {
@@ -23,6 +25,8 @@ const ENDED = {
   released: ["paused", "Handed over: deploy"],
   paused: ["paused", "Paused"],
   diverged: ["paused", "Diverged from the log"],
+  declined: ["paused", "Could not take the input"],
+  deferred: ["paused", "Left it for a newer build"],
   storage: ["paused", "Storage was down"],
   lease_expired: ["failed", "Lost its lease: worker died or froze"],
   crashed: ["failed", "Its process crashed"],
