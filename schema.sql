@@ -558,6 +558,28 @@ CREATE TABLE perdure.declarations (
 );
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+-- A receipt now stays for as long as its run, since a replay may come to the same key. It says what input it was for.
+ALTER TABLE perdure.receipts ADD COLUMN fingerprint bytea, ADD COLUMN secrets text[];
+CREATE INDEX receipts_by_run ON perdure.receipts (run_id);
+
+-- Set in a replay that shares its idempotency keys with an earlier run, and in its descendants: the first run that had
+-- those keys. That run is deleted last, so it inherits the receipts of the others.
+ALTER TABLE perdure.runs ADD COLUMN original_id uuid;
+
+-- What a child begins with when a replay of its parent starts it again. `run_id` is the child that stopped.
+CREATE TABLE perdure.child_plans (
+    run_id        uuid PRIMARY KEY,
+    entries       int NOT NULL,
+    log           bytea NOT NULL,
+    loose_entries int NOT NULL,    -- the same results in no order, for another version of the flow
+    loose_log     bytea NOT NULL,
+    children      uuid[] NOT NULL, -- those that it spawned
+    signals       jsonb NOT NULL   -- those that it took, and must get again
+);
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -1435,7 +1457,7 @@ BEGIN
     RETURN offered + ungated;
 END $$;
 
--- Applies what a run's new log entries change outside its log: tags, spend, state, waits, children and receipts. It is
+-- Applies what a run's new log entries change outside its log: tags, spend, state, waits and children. It is
 -- called only for a write that has passed the fence in perdure.exchange.
 CREATE OR REPLACE FUNCTION perdure.apply_effects(p_id uuid, p_effects jsonb) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -1463,14 +1485,12 @@ BEGIN
         WHEN 'close_wait' THEN
             DELETE FROM perdure.waits WHERE run_id = p_id AND key = e ->> 'key';
         WHEN 'start_child' THEN
-            PERFORM perdure.create_relative(r, e -> 'run', false, (e ->> 'detached')::bool);
+            PERFORM perdure.start_child(r, e);
             dependents := true;
         WHEN 'cancel_child' THEN
             INSERT INTO perdure.inbox (address, topic) VALUES ((e ->> 'id')::uuid, 'cancel');
         WHEN 'drop_receipt' THEN
-            -- A child keeps its receipts, because a replay of its parent starts it again with the same keys and an
-            -- empty log.
-            DELETE FROM perdure.receipts WHERE key = (e ->> 'key')::uuid AND r.root_id IS NULL;
+            NULL;  -- workers of release 0.1 send this, but a replay may need the receipt
         END CASE;
     END LOOP;
     IF spend > 0 THEN
@@ -1754,6 +1774,7 @@ BEGIN
     ELSIF per_minute <= (
         SELECT count(*) FROM perdure.runs
         WHERE workspace = p_workspace AND replay_of IS NOT NULL AND created_at > clock_timestamp() - interval '1 minute'
+          AND started_by IS NULL  -- a child that a replay resumes is part of that replay
     ) THEN
         RAISE 'Workspace % has reached its limit of % replays a minute. Wait, or raise it with: perdure workspace --replays-per-minute N',
             p_workspace, per_minute USING ERRCODE = 'PD002';
@@ -1791,31 +1812,25 @@ BEGIN
     PERFORM pg_advisory_xact_lock(hashtextextended('perdure.replays/' || p_workspace, 0));
     PERFORM FROM perdure.runs WHERE id = p_old FOR KEY SHARE;  -- retention must see this replay, or be first
     PERFORM perdure.check_replay(p_workspace, p_old);
-    -- A child wakes only one parent when it ends, so only one replay at a time can take it over.
-    SELECT parent.id INTO rival FROM unnest(p_children) spawned
-    JOIN perdure.runs child ON child.id = perdure.latest(spawned) AND child.finished_at IS NULL
-    JOIN perdure.runs parent ON parent.id = child.parent_id AND parent.finished_at IS NULL;
-    IF FOUND THEN
+    rival := perdure.take_over(p_new, p_children);
+    IF rival IS NOT NULL THEN
         RAISE 'The replay % has taken over the unfinished children of run %. Let it end, or replay from the start.',
             rival, p_old USING ERRCODE = 'PD002';
     END IF;
     INSERT INTO perdure.runs (
         id, workspace, flow_id, flow, version, created_at, priority, ready_at, limit_key, claim_reason, entries,
-        has_dependents, replay_of, replay_depth, seed, tags, input, state, events_since
+        has_dependents, replay_of, replay_depth, seed, tags, input, state, events_since, original_id
     )
     SELECT p_new, workspace, (perdure.find_flow(workspace, flow, p_version)).id, flow, p_version, clock_timestamp(),
            priority, now(), p_limit_key, 'replay', coalesce(p_entries, 0), p_children <> '{}', id, replay_depth + 1,
            CASE WHEN p_entries IS NULL THEN gen_random_uuid() ELSE seed END, tags, input,
            CASE WHEN p_entries IS NOT NULL THEN state END,
-           CASE WHEN p_entries IS NOT NULL THEN coalesce(events_since, created_at) END
+           CASE WHEN p_entries IS NOT NULL THEN coalesce(events_since, created_at) END,
+           CASE WHEN p_entries IS NOT NULL THEN coalesce(original_id, id) END
     FROM perdure.runs WHERE id = p_old;
     IF p_entries > 0 THEN
         INSERT INTO perdure.checkpoints VALUES (p_new, 0, p_entries, p_log);
     END IF;
-    UPDATE perdure.runs SET parent_id = p_new WHERE id IN (
-        SELECT id FROM perdure.runs WHERE id = ANY (ARRAY(SELECT perdure.latest(child) FROM unnest(p_children) child))
-          AND finished_at IS NULL ORDER BY id FOR UPDATE
-    );
 END $$;
 
 -- Locks the newest run of p_id's chain for an operator's action, and raises unless it has one of the allowed statuses.
@@ -1837,6 +1852,22 @@ BEGIN
         RAISE 'Run % went on as run %, which is %, so it cannot be %.', p_id, r.id, r.status, p_action USING ERRCODE = 'PD002';
     END IF;
     RETURN r;
+END $$;
+
+-- Gives a replay the signals that it would otherwise lose: p_taken, which the old run took in work that is done again,
+-- and then whatever the old run never read. A run that continued has passed those on to the rest of its chain.
+-- Each of p_taken is an array of a topic, a time and a payload.
+CREATE OR REPLACE FUNCTION perdure.pass_signals(p_old uuid, p_new uuid, p_taken jsonb) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO perdure.inbox (address, topic, payload, sent_at, delivered)
+    SELECT p_new, taken ->> 0, decode(taken ->> 2, 'base64'), perdure.instant((taken ->> 1)::bigint), true
+    FROM jsonb_array_elements(p_taken) WITH ORDINALITY given (taken, place) ORDER BY place;
+
+    INSERT INTO perdure.inbox (address, topic, payload, sent_at, delivered)
+    SELECT p_new, topic, payload, sent_at, true FROM perdure.inbox
+    WHERE address = (SELECT coalesce(origin_id, id) FROM perdure.runs WHERE id = p_old AND continued_as IS NULL)
+      AND payload IS NOT NULL
+    ORDER BY id;
 END $$;
 
 -- Pauses a run. One that a worker is executing is only asked to pause, and the worker releases it between steps.
@@ -1873,6 +1904,25 @@ BEGIN
         PERFORM perdure.lock_run(p_workspace, p_id, 'resumed', '{paused}');
         PERFORM perdure.unpause(r.id);
     END IF;
+END $$;
+
+-- Makes p_parent the parent of those of p_children that are unfinished, and returns NULL. A child wakes only one parent
+-- when it ends, so if another unfinished run has one of them, this changes nothing and returns that run.
+CREATE OR REPLACE FUNCTION perdure.take_over(p_parent uuid, p_children uuid[]) RETURNS uuid LANGUAGE plpgsql AS $$
+DECLARE
+    unfinished uuid[] := ARRAY(
+        SELECT id FROM perdure.runs WHERE id = ANY (ARRAY(SELECT perdure.latest(child) FROM unnest(p_children) child))
+          AND finished_at IS NULL ORDER BY id FOR UPDATE
+    );
+    rival uuid;
+BEGIN
+    SELECT parent.id INTO rival FROM unnest(unfinished) taken
+    JOIN perdure.runs child ON child.id = taken
+    JOIN perdure.runs parent ON parent.id = child.parent_id AND parent.finished_at IS NULL;
+    IF rival IS NULL THEN
+        UPDATE perdure.runs SET parent_id = p_parent WHERE id = ANY (unfinished);
+    END IF;
+    RETURN rival;
 END $$;
 
 -- Puts a paused run back in the queue. The caller has locked its row.
@@ -2001,7 +2051,9 @@ BEGIN
         RETURN 'busy';
     END IF;
     IF r.id IS NULL OR r.finished_at IS NOT NULL THEN
-        DELETE FROM perdure.inbox WHERE address = p_address;
+        -- A signal that came as the run ended stays, for a replay.
+        DELETE FROM perdure.inbox WHERE address = p_address AND (payload IS NULL OR r.id IS NULL);
+        UPDATE perdure.inbox SET delivered = true WHERE address = p_address AND NOT delivered AND payload IS NOT NULL;
         RETURN NULL;
     END IF;
 
@@ -2429,7 +2481,14 @@ BEGIN
     DELETE FROM perdure.journal WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.claims WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.inbox WHERE address = ANY (p_runs);
+    -- While the original can be replayed, what its replays committed must be remembered.
+    UPDATE perdure.receipts SET run_id = (SELECT original_id FROM perdure.runs WHERE id = run_id)
+    WHERE run_id = ANY (ARRAY(
+        SELECT r.id FROM perdure.runs r
+        WHERE r.id = ANY (p_runs) AND (SELECT true FROM perdure.runs WHERE id = r.original_id)
+    ));
     DELETE FROM perdure.receipts WHERE run_id = ANY (p_runs);
+    DELETE FROM perdure.child_plans WHERE run_id = ANY (p_runs);
     UPDATE perdure.uploads SET noted_at = now(), due_at = now() WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.runs WHERE id = ANY (p_runs);
 END $$;
@@ -2685,7 +2744,8 @@ BEGIN
         RETURN r.has_dependents;
     END IF;
     IF r.mail > 0 OR r.origin_id IS NOT NULL THEN
-        DELETE FROM perdure.inbox WHERE address = r.address;
+        -- Unread signals stay, for a replay.
+        DELETE FROM perdure.inbox WHERE address = r.address AND payload IS NULL;
     END IF;
     IF r.origin_id IS NOT NULL THEN
         DELETE FROM perdure.chains WHERE id = r.origin_id;
@@ -2795,6 +2855,51 @@ RETURN (
     SELECT format('Flow %s is Paused (safety): %s. Clear it with: perdure clear %s', flow, reason, flow)
     FROM perdure.breakers WHERE workspace = p_workspace AND flow = p_flow AND reason IS NOT NULL
 );
+
+-- Starts a child of run r, from the effect e. If r is a replay, `resumes` may name a child of the old run that stopped
+-- short. The new child is then a replay of that one, and begins with the plan that was stored when r was made. With no
+-- plan, or while another replay has the runs that it spawned, it starts over with the same idempotency keys.
+CREATE OR REPLACE FUNCTION perdure.start_child(r perdure.runs, e jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    n jsonb := e -> 'run';
+    child uuid := n ->> 'id';
+    stopped perdure.runs;
+    plan perdure.child_plans;
+BEGIN
+    IF e ->> 'resumes' IS NOT NULL THEN
+        SELECT * INTO stopped FROM perdure.runs WHERE id = (e ->> 'resumes')::uuid;
+        SELECT * INTO plan FROM perdure.child_plans WHERE run_id = stopped.id;
+    END IF;
+    IF stopped.seed <> (n ->> 'seed')::uuid THEN
+        -- It had gone on with continue_as, so its last part is the one to resume.
+        n := n || jsonb_build_object(
+            'flow', stopped.flow, 'flow_id', stopped.flow_id, 'version', stopped.version, 'seed', stopped.seed,
+            'limit_key', stopped.limit_key, 'input', encode(stopped.input, 'base64')
+        );
+    END IF;
+    PERFORM perdure.create_relative(r, n, false, (e ->> 'detached')::bool);
+    IF r.original_id IS NOT NULL THEN
+        UPDATE perdure.runs SET original_id = r.original_id WHERE id = child;
+    END IF;
+    IF plan.run_id IS NULL THEN
+        RETURN;
+    ELSIF perdure.take_over(child, plan.children) IS NOT NULL THEN
+        RETURN;
+    END IF;
+
+    IF stopped.version <> (n ->> 'version')::int THEN
+        plan.entries := plan.loose_entries;
+        plan.log := plan.loose_log;
+    END IF;
+    UPDATE perdure.runs SET
+        replay_of = stopped.id, claim_reason = 'replay', entries = plan.entries, has_dependents = plan.children <> '{}',
+        tags = stopped.tags, state = stopped.state, events_since = coalesce(stopped.events_since, stopped.created_at)
+    WHERE id = child;
+    IF plan.entries > 0 THEN
+        INSERT INTO perdure.checkpoints VALUES (child, 0, plan.entries, plan.log);
+    END IF;
+    PERFORM perdure.pass_signals(stopped.id, child, plan.signals);
+END $$;
 
 -- Trips a flow's safety breaker. If it has tripped already, the first reason is kept.
 CREATE OR REPLACE FUNCTION perdure.trip(p_workspace text, p_flow text, p_reason text) RETURNS void LANGUAGE plpgsql AS $$
@@ -3150,11 +3255,12 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (16, 15),
     (17, 15),
     (18, 15),
-    (19, 15);
+    (19, 15),
+    (20, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 6,
-    "digest": "eea91cd588b30eb9",
+    "revision": 7,
+    "digest": "a492546f43df2ab0",
     "sources": {
         "add_flows": "5e41ccfeac479ce3",
         "add_table": "6f60f8847790b55d",
@@ -3162,14 +3268,14 @@ UPDATE perdure.migrations SET functions = '{
         "announce_build": "3394a5e9aa22710c",
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
-        "apply_effects": "e53b4814cc16bca3",
+        "apply_effects": "f274b8ebfaeb1f04",
         "apply_extra": "6be1859347044a1d",
         "as_declared": "dfd3cbca05ef36aa",
         "backlog": "376bf8728b1a2d19",
         "cancel": "db28fafb646ddd23",
         "carry_events": "405a87a80d548e23",
         "check_name": "7bc556a739578c40",
-        "check_replay": "de986d77ed1fcd41",
+        "check_replay": "2e42cdce4bd7f095",
         "check_transition": "8eb20b9e419112af",
         "checkpoint": "6f401640d33e8fcd",
         "claim": "e6af963c579d7d84",
@@ -3182,16 +3288,16 @@ UPDATE perdure.migrations SET functions = '{
         "connection_stays": "1e1a6c3f8c535836",
         "continue_run": "7ef3adc9a3d96187",
         "create_relative": "cc629d49418e6437",
-        "create_replay": "24136e198994befc",
+        "create_replay": "ffb6dbd5e801f4e5",
         "create_runs": "0afe30667009bcdb",
         "declare_for_release": "dbe475640389d062",
         "delete_events": "af2e6a9826ca06be",
-        "delete_runs": "297f3e118132e38e",
+        "delete_runs": "d1dcb8e0925aa8b5",
         "deliver": "0a2d8de61eb2dca4",
-        "deliver_to": "b6087dc5c8848fa0",
+        "deliver_to": "93dcd07900ad3c1a",
         "demand": "a9fcda342a7354eb",
         "end_claim": "2e652cbdf376250b",
-        "end_run": "0028db805080e0ca",
+        "end_run": "8cfc287178134e05",
         "end_turn": "e78622bfbfa99016",
         "ended_between": "efefa2fdd87cdda5",
         "event_cursors": "a213a0a1b45b3813",
@@ -3237,6 +3343,7 @@ UPDATE perdure.migrations SET functions = '{
         "older_inputs": "6dec7581c72c759f",
         "outcomes": "8adc110fecd683a6",
         "pass_on": "ca54f4a8d2c114e6",
+        "pass_signals": "bf8a94266512fa60",
         "pause": "99a8bd6b63b197c2",
         "paused_runs": "58d00bec3d2a19a3",
         "post_signal": "09024a9ee2579555",
@@ -3258,9 +3365,11 @@ UPDATE perdure.migrations SET functions = '{
         "signal": "a5b50b1e417b1df6",
         "stand_release_aside": "accd9e645a7173af",
         "start": "facc22a146191060",
+        "start_child": "bc00e5f4ee590e09",
         "sweep": "85175d5a2f20136d",
         "sync_triggers": "44be09c5bd886a83",
         "tables_in": "12e4b628c1b30abc",
+        "take_over": "68a97cc4cb37749c",
         "take_uploads": "d1621f87f2c2b7de",
         "tally": "716708d0177ce987",
         "tally_spans": "2e0014b96bc7c643",
@@ -3274,6 +3383,6 @@ UPDATE perdure.migrations SET functions = '{
         "wanted_by_builds": "3438479bb019d264",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 19;
+}' WHERE version = 20;
 
 COMMIT;

@@ -10,6 +10,18 @@ RUN_FIELDS = "id flow version status resuming reason epoch input output error ta
 STEP_FIELDS = "key name status input output error attempts started_at duration_ms epoch rows"
 
 
+async def test_replay_names_the_steps_that_ran_because_of_the_failure(perdure, cluster):
+    await cluster.worker("replays")
+    one, other = [await cluster.start("undone") for _ in range(2)]
+    for run in (one, other):
+        await cluster.reaches(run, "failed")
+    words = '"do#2" ran because "fragile" failed'
+
+    done = perdure("replay", one.id, "--from-failed", "--json")
+    assert (done.code, f"Warning: {words}" in done.err, words in done.json["warnings"][0]) == (0, True, True)
+    assert f"Warning for run {other.id[:8]}: {words}" in perdure("replay", "--flow", "undone", "--from-failed").err
+
+
 async def test_show_makes_plain_which_claim_executed_each_step_and_which_replayed_it(perdure, cluster, effects):
     worker = await cluster.worker("basics", "--lease", "1s")
     run = cluster.client.run(perdure("start", "three", "--tag", "eu").out.strip())

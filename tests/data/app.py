@@ -134,6 +134,21 @@ async def load_in_a_step(database: str | None) -> None:
     await load_twice_then_fail_once(database)
 
 
+@step
+async def day() -> int:
+    return 1 + is_open("next day")
+
+
+@step
+async def load_day(n: int, database: str | None) -> None:
+    await data.db_write(await Table.from_rows([{"n": n}]), into="numbers", database=database)
+
+
+@flow
+async def load_the_day(database: str | None) -> None:
+    await load_day(await day(), database)
+
+
 @flow
 async def page_through(sql: str) -> list[int]:
     return await summed(await data.db_read(sql, page_by="n", page_size=100, name="paged"))

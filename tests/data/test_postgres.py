@@ -170,7 +170,23 @@ async def test_a_write_that_committed_just_before_a_crash_is_not_made_again(clus
     psql(url, "TRUNCATE numbers")
     await cluster.result("load_in_a_step", database=database)
     assert psql(url, "SELECT n FROM numbers ORDER BY n").split() == ["0", "1", "2", "10", "11", "12"]
-    assert await cluster.sql("SELECT count(*) FROM perdure.receipts") == 0
+
+
+@pytest.mark.parametrize("where", ["own", "other"])
+async def test_replays_write_once_for_each_input(cluster, effects, worker, request, where):
+    url = cluster.url if where == "own" else request.getfixturevalue("other_database")
+    psql(url, "CREATE TABLE numbers (n int)")
+    await worker()
+    run = await cluster.start("load_the_day", database=None if where == "own" else url)
+    await run.result(PATIENCE)
+
+    async def replayed():
+        await (await run.replay(from_step="day")).result(PATIENCE)
+        return psql(url, "SELECT n FROM numbers ORDER BY n").split()
+
+    assert await replayed() == ["1"]
+    effects.open("next day")
+    assert [await replayed(), await replayed()] == [["1", "2"]] * 2
 
 
 async def test_a_worker_that_has_lost_its_run_commits_no_rows(cluster, worker):

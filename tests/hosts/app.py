@@ -217,6 +217,60 @@ async def order(ships: bool = False) -> int:
     return await sale(ships)
 
 
+@flow
+async def descend(path: list[str]) -> str:
+    await note(f"level {len(path)}")
+    if not path:
+        await needs("carrier")
+        return "shipped"
+    below = descend(path[1:])
+    if path[0] == "continue":
+        await perdure.continue_as(below)
+    return await (below if path[0] == "await" else (await perdure.spawn(below)).result())
+
+
+@flow
+async def pay_then_hold() -> None:
+    await note("paid")
+    await hold("in flight")
+
+
+@flow
+async def siblings() -> None:
+    async def ship():
+        await perdure.receive("ship")
+        await needs("carrier")
+
+    await asyncio.gather(pay_then_hold(), ship())
+
+
+@flow
+async def early() -> list[int]:
+    await hold("first")
+    await needs("carrier")
+    return [await perdure.receive("n/a") for _ in range(2)]
+
+
+@flow
+async def early_parent() -> list[int]:
+    return await early()
+
+
+@flow
+async def refunding() -> None:
+    await note("charge")
+    try:
+        await needs("carrier")
+    except perdure.StepError:
+        await note.options(name="refund")("refund")
+        raise
+
+
+@flow
+async def refunding_parent() -> None:
+    await refunding()
+
+
 @flow(concurrency=1, concurrency_key="customer")
 async def one_at_a_time(customer: str, name: str) -> None:
     await hold(name)

@@ -1,5 +1,7 @@
 """Replaying a finished run as a new one, and what that does to transactions."""
 
+import asyncio
+
 import pytest
 
 import perdure
@@ -84,28 +86,109 @@ async def test_a_transaction_is_not_repeated_by_a_replay_from_a_later_step(host)
 
 
 @pytest.mark.parametrize("as_child", [False, True])
-async def test_a_transaction_is_made_again_with_its_new_input(host, wrong_on, as_child):
-    if as_child:
-        wrong_on("workers", reason="A child keeps its receipts, so the replay gets the result of the old input.")
+async def test_a_transaction_is_made_again_with_its_new_input(host, as_child):
     run = await host.start(app.order() if as_child else app.sale())
     assert await run.result(PATIENCE) == 100
     await host.open("dearer")
-    replay = await (await host.child_of(run) if as_child else run).replay(from_step="price")
-    assert (await replay.result(PATIENCE), sorted(await host.ledger())) == (250, [100, 250])
+    for _ in range(2):
+        replay = await (await host.child_of(run) if as_child else run).replay(from_step="price")
+        assert (await replay.result(PATIENCE), sorted(await host.ledger())) == (250, [100, 250])
 
 
-async def test_a_childs_transaction_is_not_repeated_by_a_replay_of_its_parent(host, wrong_on):
-    wrong_on("simulator", reason="The child starts again with an empty log, and its receipts were dropped.")
+async def test_a_transaction_with_its_old_input_gives_its_old_result(host):
+    run = await host.start(app.order())
+    await run.result(PATIENCE)
+    for _ in range(2):
+        run = await run.replay(from_step="sale")
+        assert (await run.result(PATIENCE), await host.ledger()) == (100, [100])
+
+
+async def test_a_childs_transaction_is_not_repeated_by_a_replay_of_its_parent(host):
     run = await host.failed(app.order(ships=True))
     await host.open("carrier")
     assert await (await run.replay(from_failed=True)).result(PATIENCE) == 100
     assert await host.ledger() == [100]
 
 
-async def test_a_transaction_commits_once_though_one_failure_is_replayed_twice(host, wrong_on):
-    wrong_on("workers", "simulator", reason="The first replay drops the receipt, so the second commits again.")
+async def test_a_transaction_commits_once_though_one_failure_is_replayed_many_times(host):
     run = await host.failed(app.late_sale())
+    await host.reaches(again := await run.replay(from_failed=True), "failed")
     await host.open("carrier")
-    for _ in range(2):
-        assert await (await run.replay(from_failed=True)).result(PATIENCE) == 100
+    at_once = await asyncio.gather(*(old.replay(from_failed=True) for old in (run, run, again)))
+    assert [await replay.result(PATIENCE) for replay in at_once] == [100] * 3
+    assert await (await run.replay(from_failed=True)).result(PATIENCE) == 100
     assert await host.ledger() == [100]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [["await"], ["spawn"], ["await", "continue"], ["spawn", "await", "spawn", "continue"]],
+    ids="-".join,
+)
+async def test_descendants_go_on_from_their_failed_steps(host, path):
+    run = await host.failed(app.descend(path))
+    await host.reaches(again := await run.replay(from_failed=True), "failed")
+    await host.open("carrier")
+    for old in (again, run):
+        assert await (await old.replay(from_failed=True)).result(PATIENCE) == "shipped"
+    assert host.done() == [f"level {n}" for n in range(len(path), -1, -1)]
+
+
+async def test_a_child_that_its_siblings_failure_cancelled_goes_on_where_it_was(host):
+    run = await host.start(app.siblings())
+    await host.has_done("in flight")
+    await run.signal("ship")
+    await host.reaches(run, "failed")
+    for gate in ("carrier", "in flight"):
+        await host.open(gate)
+    await (await run.replay(from_failed=True)).result(PATIENCE)
+    assert host.done() == ["paid", "in flight", "in flight"]
+
+
+async def test_a_child_starts_over_if_it_follows_the_step_that_is_replayed(host):
+    run = await host.failed(app.descend(["await"]))
+    await host.open("carrier")
+    await (await run.replay(from_step="note")).result(PATIENCE)
+    assert host.done() == ["level 1", "level 0"] * 2
+
+
+@pytest.mark.parametrize("as_child", [False, True])
+async def test_signals_that_came_early_reach_the_replay_in_order(host, as_child):
+    run = await host.start(app.early_parent() if as_child else app.early())
+    receiver = await host.child_of(run) if as_child else run
+    for n in (1, 2):
+        await receiver.signal("n/a", n)
+    await host.open("first")
+    await host.reaches(run, "failed")
+    await host.reaches(again := await run.replay(from_failed=True), "failed")
+    await host.open("carrier")
+    for old in (run, again):
+        assert await (await old.replay(from_failed=True)).result(PATIENCE) == [1, 2]
+
+
+async def test_signals_that_were_taken_come_again_unless_the_replay_is_from_their_wait(host):
+    run = await host.start(app.early())
+    for n in (1, 2):
+        await run.signal("n/a", n)
+    for gate in ("carrier", "first"):
+        await host.open(gate)
+    await run.result(PATIENCE)
+    assert await (await run.replay(from_step="needs")).result(PATIENCE) == [1, 2]
+
+    replay = await run.replay(from_step="receive:n%2Fa#2")
+    await replay.signal("n/a", 7)
+    assert await replay.result(PATIENCE) == [1, 7]
+
+
+@pytest.mark.parametrize("as_child", [False, True])
+async def test_a_replay_names_the_steps_that_ran_because_of_the_failure(host, as_child):
+    run = await host.failed(app.refunding_parent() if as_child else app.refunding())
+    (warning,) = (await run.replay(from_failed=True)).warnings
+    assert warning.startswith('"refund" ran because "needs" failed' + " in the child refunding" * as_child)
+    assert (await run.replay()).warnings == []
+    if not as_child:
+        assert (await run.replay(from_step="note")).warnings == [warning]
+
+
+async def test_a_failure_that_led_to_nothing_draws_no_warning(host):
+    assert (await (await host.failed(app.fragile())).replay(from_failed=True)).warnings == []

@@ -11,7 +11,7 @@ from tests.operations.apps.keeping import LARGE
 from tests.support.waiting import PATIENCE, until
 
 APP = Path(__file__).parent / "apps" / "keeping.py"
-TABLES = "runs claims journal checkpoints unsealed inbox receipts objects uploads run_tags audit".split()  # noqa: SIM905
+TABLES = "runs claims journal checkpoints unsealed inbox receipts child_plans objects uploads run_tags audit".split()  # noqa: SIM905
 
 
 async def ids(cluster):

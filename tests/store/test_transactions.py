@@ -7,6 +7,7 @@ import pytest
 
 from perdure import StepError
 from perdure.model.claims import Assignment
+from perdure.model.idempotency import Receipt
 from perdure.store.database import Database
 from perdure.store.migrate import migrate
 from perdure.store.transactions import transact
@@ -23,5 +24,5 @@ async def test_a_step_that_committed_by_itself_is_refused_and_never_run_again(da
 
     for words in ("must not commit", "An earlier attempt committed"):
         with pytest.raises(StepError, match=words):
-            await transact(database_url, run, key, body)
+            await transact(database_url, run, Receipt(key, run.run_id, b"", ()), body)
     assert len(calls) == 1

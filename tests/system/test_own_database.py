@@ -118,7 +118,6 @@ async def test_a_transaction_killed_between_its_commit_and_its_entry_is_not_repe
 
     assert await run.result(PATIENCE) == 1
     assert (await cluster.sql(LEDGER), len(effects.all("booked"))) == ([9], 1)
-    assert await cluster.sql("SELECT count(*) FROM perdure.receipts") == 0
 
 
 async def test_a_transaction_whose_lease_was_lost_cannot_commit(cluster, effects):

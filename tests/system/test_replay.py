@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import json
 import random
 
 import msgspec
@@ -9,7 +10,7 @@ import pytest
 
 import perdure
 from perdure import InvalidInput, NotFound, Refused
-from tests.support.waiting import PATIENCE
+from tests.support.waiting import PATIENCE, until
 
 
 @pytest.fixture
@@ -195,14 +196,14 @@ async def test_a_link_that_was_sent_out_and_the_state_carry_over(cluster, worker
     assert await new.result(PATIENCE) == [2, 3]
 
 
-async def test_a_failed_child_starts_over_with_the_same_idempotency_keys(cluster, worker, effects):
+async def test_a_failed_child_goes_on_from_its_failed_step_with_the_same_idempotency_key(cluster, worker, effects):
     old = await failure_of(cluster, "parent")
     effects.open("mended")
 
     _, result = await replayed(old, from_failed=True)
 
     assert result == ["first", "in child", "fragile"]
-    assert effects.names() == ["first", "in child", "fragile", "in child", "fragile"]
+    assert effects.names() == ["first", "in child", "fragile", "fragile"]
     assert len({effect.key for effect in effects.all()}) == 3
 
 
@@ -254,6 +255,151 @@ async def test_a_child_that_is_started_over_does_not_repeat_its_transaction(clus
     effects.open("mended")
     await replayed(old, from_failed=True)
     assert await cluster.sql("SELECT count(*) FROM debits") == 1
+
+
+BOOKINGS = "CREATE TABLE bookings (cents int, key text UNIQUE, id text UNIQUE)"
+BOOKED = "SELECT ARRAY(SELECT cents FROM bookings ORDER BY cents)"
+
+
+async def test_each_input_of_a_transaction_commits_once_under_a_key_of_its_own(cluster, worker, effects):
+    await cluster.sql(BOOKINGS)
+    old = await cluster.start("sale")
+    await old.result(PATIENCE)
+    effects.open("dearer")
+    effects.open("hold")
+
+    both = [await old.replay(from_step="price") for _ in range(2)]
+    await until(lambda: cluster.sql("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'transactionid'"))
+    effects.open("commit")
+
+    assert [await new.result(PATIENCE) for new in both] == [250, 250]
+    effects.close("dearer")
+    assert (await replayed(both[0], from_step="price"))[1] == 100
+    assert (await cluster.sql(BOOKED), len(effects.all("booked"))) == ([100, 250], 1)
+
+
+async def test_a_run_whose_input_changed_after_its_transaction_committed_says_so(cluster, effects):
+    await cluster.sql(BOOKINGS)
+    first = await cluster.worker("replays", "--lease", "3s")
+    effects.open("hold")
+    run = await cluster.start("fickle")
+    await effects.seen("booked")
+    first.freeze(executors=False)
+    effects.open("commit")
+    await until(lambda: cluster.sql(BOOKED))
+    first.kill()
+    # Without the mark that the step began, the log has nothing to diverge from.
+    await cluster.sql("WITH unmarked AS (DELETE FROM perdure.journal) UPDATE perdure.runs SET entries = 0")
+    effects.open("dearer")
+    await cluster.worker("replays")
+
+    with pytest.raises(perdure.RunFailed, match="the flow now gives it another input"):
+        await run.result(PATIENCE)
+    assert await cluster.sql(BOOKED) == [100]
+
+
+@pytest.mark.parametrize("flow", ["sale", "order"])
+async def test_the_transactions_of_release_0_1_are_known_from_its_logs(cluster, worker, effects, flow):
+    await cluster.sql(BOOKINGS)
+    old = await cluster.start(flow)
+    await old.result(PATIENCE)
+    # It dropped a top-level run's receipts, and kept a child's with no input.
+    await cluster.sql("DELETE FROM perdure.receipts WHERE run_id = $1", old.id)
+    await cluster.sql("UPDATE perdure.receipts SET fingerprint = NULL, secrets = NULL")
+    await cluster.sql("UPDATE perdure.migrations SET applied_at = now()")
+    first = (await old.info()).steps[0].key
+
+    assert ((await replayed(old, from_step=first))[1], await cluster.sql(BOOKED)) == (100, [100])
+    await cluster.sql("UPDATE perdure.migrations SET applied_at = '2000-01-01'")
+    effects.open("dearer")
+    assert ((await replayed(old, from_step=first))[1], await cluster.sql(BOOKED)) == (250, [100, 250])
+
+
+async def test_what_a_deleted_replay_committed_is_remembered_until_its_original_goes(cluster, worker, effects):
+    await cluster.sql(BOOKINGS)
+    old = await failure_of(cluster, "late_sale")
+    effects.open("mended")
+    await replayed(old, from_failed=True)
+    delete = "SELECT perdure.delete_runs(ARRAY[$1::uuid])"
+    for run in reversed(await cluster.client.runs()):
+        if run.id != old.id:
+            await cluster.sql(delete, run.id)
+
+    assert ((await replayed(old, from_failed=True))[1], await cluster.sql(BOOKED)) == (100, [100])
+    await cluster.sql(delete, old.id)
+    assert await cluster.sql("SELECT count(*) FROM perdure.receipts") == 0
+
+
+async def test_a_resumed_child_takes_over_what_it_spawned_and_uses_up_no_replay(cluster, worker, effects):
+    await cluster.client.configure(replays_per_minute=2)
+    old = await failure_of(cluster, "employer")
+    again = await failed(await old.replay(from_failed=True))
+    effects.open("mended")
+
+    new = await again.replay(from_failed=True)
+    (listener,) = await cluster.client.runs(flow="listener")
+    await cluster.until_runs(flow="hires", status="waiting")
+    await cluster.client.run(listener.id).signal("news", "heard")
+
+    assert await new.result(PATIENCE) == "heard"
+    assert len(effects.all("hired")) == 1
+
+
+async def test_spawned_children_are_resumed_once_however_often_they_are_awaited(cluster, worker, effects):
+    old = await failure_of(cluster, "two_spawned")
+    for child in await cluster.client.runs(parent=old.id):
+        await failed(cluster.client.run(child.id))
+    effects.open("mended")
+
+    new = await old.replay(from_failed=True)
+    await cluster.reaches(new, "waiting", reason="done")
+    await new.cancel()
+    last = await new.replay(from_step="result:parent")
+    await last.signal("done")
+
+    assert await last.result(PATIENCE) == ["fragile"] * 4
+    assert sorted(effects.names()) == ["first"] * 2 + ["fragile"] * 4 + ["in child"] * 2
+
+
+async def test_a_child_on_a_newer_version_reuses_the_steps_that_still_match(cluster, worker, effects):
+    def document(name, *steps):
+        return json.dumps({"name": name, "steps": steps})
+
+    def do(name):
+        return {"name": name, "use": "do", "with": {"name": name}}
+
+    ship = {"name": "ship", "use": "fragile"}
+    await cluster.client.publish(document("inner", do("audit"), do("charge"), ship))
+    await cluster.client.publish(document("outer", {"name": "call", "use": "flow", "with": {"flow": "inner"}}))
+    old = await failure_of(cluster, "outer")
+    await cluster.client.publish(document("inner", do("check"), do("charge"), ship))
+    effects.open("mended")
+
+    await replayed(old, from_failed=True)
+
+    assert effects.names() == ["audit", "charge", "fragile", "check", "fragile"]
+
+
+async def test_a_child_whose_log_is_damaged_starts_over_with_a_warning(cluster, worker, effects):
+    old = await failure_of(cluster, "parent")
+    (child,) = await cluster.client.runs(parent=old.id)
+    await until(lambda: cluster.sql("SELECT count(*) = 0 FROM perdure.unsealed"))
+    await cluster.sql("DELETE FROM perdure.checkpoints WHERE run_id = $1", child.id)
+    effects.open("mended")
+
+    new, _ = await replayed(old, from_failed=True)
+
+    assert f"({child.id[:8]}) run again, with the same idempotency keys" in new.warnings[0]
+    assert len({effect.key for effect in effects.all("in child")}) == 1 < len(effects.all("in child"))
+
+
+async def test_a_signal_that_is_delivered_after_the_runs_end_reaches_its_replay(cluster, worker):
+    old = await cluster.start("listener")
+    async with cluster.connection() as sender, sender.transaction():
+        await sender.execute("""SELECT perdure.signal($1::uuid, 'news', '"late"')""", old.id)
+        await old.cancel()
+    await until(lambda: cluster.sql("SELECT count(*) = 0 FROM perdure.inbox WHERE NOT delivered"))
+    assert (await replayed(old, from_failed=True))[1] == "late"
 
 
 async def test_a_replay_gets_the_events_that_its_original_would_have(cluster, worker, effects):

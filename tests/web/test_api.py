@@ -100,6 +100,16 @@ async def test_many_runs_are_cancelled_and_replayed_by_filter_or_by_id(workspace
     assert list((await api.post("runs/replay", status=["cancelled"], tag="eu"))["started"]) == [second]
 
 
+async def test_the_steps_that_ran_because_of_a_failure_are_named_before_and_after_its_replay(workspace):
+    api, run = await workspace.api("operator"), await workspace.run("refunded", "failed")
+
+    (warning,) = (await api.get(f"runs/{run.id}/replay"))["warnings"]
+
+    assert warning.startswith('"refund" ran because "dispatch" failed.') and len(await workspace.client.runs()) == 1
+    assert (await api.post(f"runs/{run.id}/replay", from_failed=True))["warnings"] == [warning]
+    assert (await api.post("runs/replay", ids=[run.id], from_failed=True))["warnings"] == {run.id: [warning]}
+
+
 async def test_a_replay_by_filter_leaves_a_child_to_its_parent_unless_its_flow_is_named(workspace):
     api = await workspace.api("operator")
     parent = await workspace.run("basket", "failed", order="declined")

@@ -68,6 +68,15 @@ async def test_an_operator_signs_in_finds_a_failed_run_and_replays_it(site, work
     await expect(page.get_by_role("heading", name="Sign in")).to_be_visible()
 
 
+async def test_the_replay_dialog_names_the_steps_that_ran_because_of_the_failure(workspace, page):
+    await visit(page, workspace, f"runs/{(await workspace.run('refunded', 'failed')).id}")
+    await button(page, "Replay…").click()
+    warnings = page.get_by_role("dialog").get_by_role("status")
+    await expect(warnings).to_contain_text('"refund" ran because "dispatch" failed')
+    await page.get_by_label("From the start").check()
+    await expect(warnings).to_be_hidden()
+
+
 async def test_the_replay_view_shows_what_a_killed_workers_run_repeated(site, workspace, page):
     killed = await site.cluster.worker(APPS / "fulfil.py", "--lease", "10m")
     run = await workspace.client.start("fulfil_order")

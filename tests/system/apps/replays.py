@@ -133,6 +133,64 @@ async def creditor() -> None:
     await debtor()
 
 
+@step
+async def price() -> int:
+    return 250 if is_open("dearer") else 100
+
+
+@perdure.transaction
+async def book(conn, cents: int) -> list[object]:
+    """The table's unique indexes refuse a second row with the same key or id."""
+    key = perdure.context().idempotency_key
+    await conn.execute("INSERT INTO bookings VALUES ($1, $2, $3)", cents, key, str(perdure.uuid()))
+    if is_open("hold"):
+        effect("booked")
+        await gate("commit")
+    return [cents, "x" * 100_000]  # too large for the log
+
+
+@flow
+async def sale() -> object:
+    return (await book(await price()))[0]
+
+
+@flow
+async def order() -> object:
+    return await sale()
+
+
+@flow
+async def late_sale() -> object:
+    await fragile()
+    return await sale()
+
+
+@flow
+async def fickle() -> object:
+    return await book(250 if is_open("dearer") else 100)
+
+
+@flow
+async def hires() -> object:
+    hired = await perdure.spawn(listener())
+    await do("hired")
+    await fragile()
+    return await hired.result()
+
+
+@flow
+async def employer() -> object:
+    return await hires()
+
+
+@flow
+async def two_spawned() -> list[str]:
+    children = [await perdure.spawn(parent()) for _ in range(2)]
+    results = [await child.result() for child in (*children, *children)]
+    await perdure.receive("done")
+    return [result[-1] for result in results]
+
+
 @flow
 async def expects_payment() -> object:
     await fragile()

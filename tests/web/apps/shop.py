@@ -152,3 +152,23 @@ async def report() -> int:
 async def costly() -> None:
     perdure.spend(2)
     await price(1)
+
+
+@step
+async def move_money(cents: int) -> None:
+    pass
+
+
+@step
+async def dispatch() -> None:
+    raise perdure.StepError("The carrier is down.", retryable=False)
+
+
+@flow
+async def refunded() -> None:
+    await move_money(5)
+    try:
+        await dispatch()
+    except perdure.StepError:
+        await move_money.options(name="refund")(-5)
+        raise

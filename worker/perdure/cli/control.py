@@ -42,7 +42,7 @@ async def _announce(client: Client, run: Run[Any], wait: bool, timeout: float | 
     if wait:
         say(f"Run {run.id}")
     else:
-        report(as_json, {"id": run.id}, run.id)
+        report(as_json, {"id": run.id, **({"warnings": run.warnings} if run.warnings else {})}, run.id)
     with suppress(Unavailable):  # the run is made, whatever becomes of this advice
         await _warn_if_unserved(client, run)
     if wait:
@@ -144,6 +144,8 @@ async def replay(
         raise click.UsageError("Name one run, or choose runs with --flow, --status, --tag or --since.")
     if run_id:
         new = await (await client.find(run_id)).replay(map=dict(renames), prompt=dict(prompt), model=dict(model), **how)
+        for warning in new.warnings:
+            say(f"Warning: {warning}")
         return await _announce(client, new, wait, timeout, as_json)
     if wait or prompt or model:
         raise click.UsageError("--wait, --prompt and --model need one run.")
@@ -156,6 +158,9 @@ async def replay(
         for new_id in replays.started.values():
             print(new_id)
         say(f"Replayed {counted(len(replays.started), 'run')}.")
+    for old_id, warnings in replays.warnings.items():
+        for warning in warnings:
+            say(f"Warning for run {old_id[:8]}: {warning}")
     for reason in list(dict.fromkeys(replays.refused.values()))[:10]:
         say(f"Refused: {reason}")
     sys.exit(1 if replays.refused else 0)

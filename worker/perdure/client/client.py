@@ -290,6 +290,8 @@ class Client(VaultMethods):
                     from_failed=from_failed, from_step=from_step, version=version, map=map
                 )
                 replays.started[run_id] = new.id
+                if new.warnings:
+                    replays.warnings[run_id] = new.warnings
             except PerdureError as error:
                 replays.refused[run_id] = str(error)
         return replays

@@ -52,6 +52,7 @@ class Run(Generic[R]):
         self._session = session.pinned()
         self._flow = flow
         self.id = run_id
+        self.warnings: list[str] = []  # on a handle that `replay` returned: why the replay may be unwise
 
     def __repr__(self) -> str:
         return f"<run {self.id}>"
@@ -183,12 +184,13 @@ class Run(Generic[R]):
         """Makes a new run from this finished one: from the start, or reusing what came before a step.
 
         `map` gives the new names of steps that were renamed in `version`. `prompt` and `model` give an
-        agent step, by its name, another one; the replay then starts there.
+        agent step, by its name, another one; the replay then starts there. The new handle's `warnings` name the steps
+        that ran because of the failure, such as a refund, which the replay does not undo.
         """
         from perdure.client.replaying import replay
 
         old = await self.latest() if from_failed else self  # only the last run of a chain can have failed
-        new_id = await replay(
+        new_id, warnings = await replay(
             self._session,
             old.id,
             from_failed=from_failed,
@@ -198,4 +200,6 @@ class Run(Generic[R]):
             changes={"prompt": prompt or {}, "model": model or {}},
         )
         await self._session.record("replay", new_id, run_id=old.id)
-        return Run(self._session, new_id, old._flow if version is None else None)
+        new = Run(self._session, new_id, old._flow if version is None else None)
+        new.warnings = warnings
+        return new

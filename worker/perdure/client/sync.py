@@ -57,6 +57,11 @@ class SyncRun(_Mirror, Generic[R]):
         """The run's id, which `SyncClient.run` takes."""
         return self._target.id
 
+    @property
+    def warnings(self) -> list[str]:
+        """On a handle that `replay` returned: why the replay may be unwise."""
+        return self._target.warnings
+
     def __repr__(self) -> str:
         return repr(self._target)
 

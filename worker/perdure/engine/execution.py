@@ -10,7 +10,6 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Coroutine, Sequence
 from contextvars import Context
-from hashlib import blake2b
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
@@ -22,7 +21,7 @@ from perdure.engine.replay import Divergence, Replay
 from perdure.engine.steps.call import StepQueue
 from perdure.engine.waits.dispatcher import Dispatcher
 from perdure.engine.waits.timers import start_timer
-from perdure.model import claims
+from perdure.model import claims, idempotency
 from perdure.model.effects import AddTag
 from perdure.model.entries import Entry, Kind, Phase
 from perdure.model.errors import Damaged, TooLarge, Unavailable
@@ -217,7 +216,7 @@ class Execution:
         """A UUID that depends only on the run's seed and the key."""
         if salts := self.replay.salts:
             key += "".join(salts.get(key[:end], "") for end, letter in enumerate(key) if letter == "/")
-        return str(UUID(bytes=blake2b(key.encode(), key=self.run.seed, digest_size=16).digest(), version=4))
+        return idempotency.derive(self.run.seed, key)
 
     def chance(self, key: str) -> float:
         """A number from 0 up to 1 that depends only on the run's seed and the key."""

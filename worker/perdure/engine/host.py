@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from perdure.model.effects import Effect
     from perdure.model.entries import Entry
     from perdure.model.flows import FlowSpec
+    from perdure.model.idempotency import Receipt
     from perdure.model.inbox import InboxPage, Wanted
     from perdure.model.units import Micros
 
@@ -88,8 +89,8 @@ class Host(Protocol):
     async def token(self, connection: str, rejected: str | None) -> Token:
         """Refreshed if it is about to expire, or is the `rejected` one."""
 
-    async def transact(self, key: str, body: Callable[[Any], Awaitable[bytes]]) -> bytes:
-        """Commits `body(connection)` and its result once for `key`, however often. Raises Postponed."""
+    async def transact(self, receipt: Receipt, body: Callable[[Any], Awaitable[bytes]]) -> Receipt:
+        """Commits `body(connection)` with the receipt, unless its key has one. Returns the receipt that stands."""
 
     def end(self, ending: Ending, *, clean: bool) -> None:
         """Ends the claim, after all that is queued. Unless `clean`, the flow's code may still be running."""

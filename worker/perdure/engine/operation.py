@@ -15,6 +15,7 @@ from perdure.model.limits import INLINE_INPUT
 if TYPE_CHECKING:
     from perdure.engine.scope import Scope
     from perdure.model.effects import Effect
+    from perdure.model.idempotency import Receipt
     from perdure.model.units import Micros
 
 UNDECODED: Any = object()
@@ -50,7 +51,7 @@ class Operation:
         self.fingerprint, self.secrets, self._input_size, data = identify(value, what)
         self._logged_input = data if self._input_size <= INLINE_INPUT else None
 
-    def has_input_of(self, entry: Entry) -> bool:
+    def has_input_of(self, entry: Entry | Receipt) -> bool:
         if entry.fingerprint == self.fingerprint or not self.compares_input:
             return True
         if entry.secrets == self.secrets:

@@ -37,6 +37,7 @@ class Replay:
     def __init__(self, log: list[Entry]) -> None:
         self.remaining: deque[Entry] = deque()
         self.reusables: dict[str, Entry] = {}
+        self._child_links: dict[str, Entry] = {}  # see model/replay/children.py
         self.groups: dict[str, Entry] = {}  # the last entry of each group, by its key
         self.overrides: list[tuple[str, dict[str, Any]]] = []
         # By the key of a group that an override changed, so that its work counts as new.
@@ -65,7 +66,7 @@ class Replay:
         if entry.kind is Kind.GROUP:
             self.groups[entry.key] = entry
         elif reusable := from_reusable(entry):
-            self.reusables[reusable.key] = reusable
+            (self.reusables if reusable.final else self._child_links)[reusable.key] = reusable
         elif entry.kind is Kind.MARK and entry.key.startswith(OVERRIDE):
             self.overrides.append((entry.key.removeprefix(OVERRIDE), codec.decode(entry.value, reveal=True)))
 
@@ -105,6 +106,14 @@ class Replay:
         if reusable and not operation.noted and reusable.kind is operation.kind and operation.has_input_of(reusable):
             return replace(reusable, seen=operation.seen)
         return None
+
+    def child_to_resume(self, operation: Operation) -> str | None:
+        """In a run that `Run.replay` made: the original run's child for the same key and input, if it stopped short."""
+        link = self._child_links.get(operation.key)
+        return link.ref if link and operation.has_input_of(link) else None
+
+    def take_child_link(self, key: str) -> Entry | None:
+        return self._child_links.pop(key, None)
 
 
 def check(entry: Entry, operation: Operation) -> None:

@@ -76,7 +76,7 @@ def context() -> Context:
         epoch=run.epoch,
         step=step,
         attempt=attempt,
-        idempotency_key=place.execution.derive(step or ""),
+        idempotency_key=place.execution.derive("" if isinstance(place, Scope) else place.identity),
     )
 
 

@@ -27,6 +27,7 @@ from perdure.model.effects import Effect, StartChild
 from perdure.model.entries import COMPLETED, LINE, STARTED, STEP, Entry, Kind, decode_entries, encode_entry
 from perdure.model.errors import Damaged, NotFound, Unavailable
 from perdure.model.flows import FlowSpec
+from perdure.model.idempotency import Receipt
 from perdure.model.inbox import InboxPage, Wanted
 from perdure.model.jsonio import to_jsonb
 from perdure.model.limits import MAX_STEP_OUTPUT, SMALL_WRITE
@@ -265,12 +266,12 @@ class DaemonHost:
             _permitted.reset(token)
             self._tell(protocol.ReturnPermit(permit))
 
-    async def transact(self, key: str, body: Callable[[Any], Awaitable[bytes]]) -> bytes:
+    async def transact(self, receipt: Receipt, body: Callable[[Any], Awaitable[bytes]]) -> Receipt:
         from perdure.store.transactions import NoConnection, transact
 
         async with self.connection_permit():
             try:
-                return await transact(os.environ["PERDURE_DATABASE_URL"], self._run, key, body)
+                return await transact(os.environ["PERDURE_DATABASE_URL"], self._run, receipt, body)
             except NoConnection as error:
                 raise Postponed(f"a connection. {error}") from None
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -55,12 +55,16 @@ class _DocumentCauses(Causes):
     def follows(self, entry: Entry) -> bool:
         for scope, stage in _stages(self._plan, entry.key):
             sources = {*stage.awaited}
-            if isinstance(stage.node, Action | Call) and not stage.inner:
+            if isinstance(stage.node, Action | Call) and not stage.inner and entry.key != scope + stage.node.name:
                 sources.add(stage.node.name)  # the pages of a request, or an agent's turns, follow one another
             for source in sources:
                 if scope + source in self._redone or self._spoiled.get(f"{scope}{source}/", math.inf) < entry.seen:
                     return True
         return False
+
+
+def analyser(document: bytes) -> Callable[[list[Entry]], Causes]:
+    return functools.partial(_DocumentCauses, _plan([decode(document).steps]))
 
 
 def reusable(
@@ -88,7 +92,7 @@ def reusable(
     for old in renames:
         if old not in names:
             raise Refused(f'The run has no step "{old}" to rename.{did_you_mean(old, names)}')
-    outcomes = [outcome for entry in seed if (outcome := from_reusable(entry) or entry).ordered]
+    outcomes = [outcome for entry in seed if (outcome := from_reusable(entry) or entry).ordered and outcome.final]
     reused = {stage.node.name for outcome in outcomes for _, stage in _stages(plan, outcome.key)}
     reuse.check_known(reused, renames, known_steps)
     becomes: dict[str, str] = {}

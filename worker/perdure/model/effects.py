@@ -66,17 +66,14 @@ class CloseWait(_Effect, frozen=True, tag="close_wait"):
     key: str
 
 
-class StartChild(_Effect, frozen=True, tag="start_child"):
+class StartChild(_Effect, frozen=True, tag="start_child", omit_defaults=True):
     run: NewRun
     detached: bool
+    resumes: str | None = None  # in a replay: the old run's child, which this one goes on from
 
 
 class CancelChild(_Effect, frozen=True, tag="cancel_child"):
     id: str
 
 
-class DropReceipt(_Effect, frozen=True, tag="drop_receipt"):
-    key: str
-
-
-Effect = AddTag | Spend | Consume | SaveState | OpenWait | CloseWait | StartChild | CancelChild | DropReceipt
+Effect = AddTag | Spend | Consume | SaveState | OpenWait | CloseWait | StartChild | CancelChild

@@ -76,15 +76,17 @@ def name_of(key: str) -> str:
 
 OVERRIDE = ":override/"  # begins the key of a mark that holds what `Run.replay` changed in a group
 _REUSABLE = ":offer/"
+_LINK = ":link/"  # for one that is not final: a child to resume. Release 0.1 passes over it
 
 
 def to_reusable(outcome: Entry) -> Entry:
     """Wraps another run's outcome as a reusable result: a mark that is taken only if the flow asks for its key."""
-    return msgspec.structs.replace(outcome, kind=Kind.MARK, key=f"{_REUSABLE}{outcome.kind.value}/{outcome.key}")
+    prefix = _REUSABLE if outcome.final else _LINK
+    return msgspec.structs.replace(outcome, kind=Kind.MARK, key=f"{prefix}{outcome.kind.value}/{outcome.key}")
 
 
 def from_reusable(entry: Entry) -> Entry | None:
-    if entry.kind is not Kind.MARK or not entry.key.startswith(_REUSABLE):
+    if entry.kind is not Kind.MARK or not entry.key.startswith((_REUSABLE, _LINK)):
         return None
     _, kind, key = entry.key.split("/", 2)
     return msgspec.structs.replace(entry, kind=Kind(int(kind)), key=key)

@@ -206,6 +206,7 @@ class Replays(msgspec.Struct):
 
     started: dict[str, str]  # the new run's id
     refused: dict[str, str]  # why not
+    warnings: dict[str, list[str]] = {}  # why a replay that was started may be unwise
 
 
 class Cancellations(msgspec.Struct):

@@ -12,6 +12,7 @@ import asyncpg
 
 from perdure.model.claims import Assignment
 from perdure.model.errors import StepError, Unavailable
+from perdure.model.idempotency import Receipt
 from perdure.store.database import Connection, connect, translate
 from perdure.store.queries import query
 
@@ -26,18 +27,20 @@ class NoConnection(Exception):
     """No transaction could be begun. The step may be tried again under the same key, whatever came before."""
 
 
-async def transact(url: str, run: Assignment, key: str, body: Callable[[Connection], Awaitable[bytes]]) -> bytes:
-    """The result of `body`, from this call or from an earlier one with the same key that committed."""
+async def transact(
+    url: str, run: Assignment, receipt: Receipt, body: Callable[[Connection], Awaitable[bytes]]
+) -> Receipt:
+    """Returns `receipt` with the result of `body`, or else the one that was committed earlier under its key."""
     tries = 0
     while True:
-        connection, is_first = await _begin(url, run, key)
+        connection, is_first = await _begin(url, receipt)
         try:
             if not is_first:
-                return await _earlier_result(connection, key)
+                return await _earlier_receipt(connection, receipt.key)
             tries += 1
             output = await body(connection)
-            if await _uninterrupted(_commit(connection, run, key, output)):
-                return output
+            if await _uninterrupted(_commit(connection, run, receipt.key, output)):
+                return receipt._replace(output=output)
             tries = 0  # the receipt will tell
         except Exception:
             # With its connection the transaction is gone too, so running it again repeats nothing.
@@ -47,7 +50,7 @@ async def transact(url: str, run: Assignment, key: str, body: Callable[[Connecti
             connection.terminate()
 
 
-async def _begin(url: str, run: Assignment, key: str) -> tuple[Connection, bool]:
+async def _begin(url: str, receipt: Receipt) -> tuple[Connection, bool]:
     """An open transaction, and whether the receipt is its own. Raises NoConnection after a few seconds of trying."""
     deadline = time.monotonic() + _PATIENCE
     while True:
@@ -56,7 +59,7 @@ async def _begin(url: str, run: Assignment, key: str) -> tuple[Connection, bool]
             try:
                 await connection.execute(_BEGIN)
                 # This waits for an earlier transaction of the same step whose fate is still open.
-                return connection, bool(await connection.fetchval(query("open_receipt"), key, run.run_id))
+                return connection, bool(await connection.fetchval(query("open_receipt"), *receipt[:4]))
             except BaseException as error:
                 connection.terminate()
                 raise translate(error, url) from None
@@ -66,11 +69,11 @@ async def _begin(url: str, run: Assignment, key: str) -> tuple[Connection, bool]
         await asyncio.sleep(0.5)
 
 
-async def _earlier_result(connection: Connection, key: str) -> bytes:
-    output: bytes | None = await connection.fetchval(query("read_receipt"), key)
+async def _earlier_receipt(connection: Connection, key: str) -> Receipt:
+    run_id, fingerprint, secrets, output = await connection.fetchrow(query("read_receipt"), key)
     if output is None:
         raise StepError(f"{_MEDDLED} An earlier attempt committed, so its writes are not made again.", retryable=False)
-    return output
+    return Receipt(key, run_id, fingerprint, tuple(secrets or ()), output)
 
 
 async def _commit(connection: Connection, run: Assignment, key: str, output: bytes) -> bool:

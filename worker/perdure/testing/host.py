@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from perdure.model.effects import Effect
     from perdure.model.entries import Entry
     from perdure.model.flows import FlowSpec
+    from perdure.model.idempotency import Receipt
     from perdure.model.inbox import InboxPage, Wanted
     from perdure.model.units import Micros
     from perdure.testing.clock import Timer
@@ -242,8 +243,9 @@ class MemoryHost:
         token = self.daemon.store.connections.get(connection)
         return Token("missing") if token is None else Token("given", token)
 
-    async def transact(self, key: str, body: Callable[[Any], Awaitable[bytes]]) -> bytes:
-        receipts = self.daemon.store.receipts
-        if key not in receipts:
-            receipts[key] = await body(_NoConnection())
-        return receipts[key]
+    async def transact(self, receipt: Receipt, body: Callable[[Any], Awaitable[bytes]]) -> Receipt:
+        store = self.daemon.store
+        async with store.receipt_locks[receipt.key]:  # as Postgres waits for a transaction that has the key
+            if receipt.key not in store.receipts:
+                store.receipts[receipt.key] = receipt._replace(output=await body(_NoConnection()))
+        return store.receipts[receipt.key]

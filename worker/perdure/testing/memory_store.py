@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import asyncio
 import itertools
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, assert_never
@@ -22,7 +24,9 @@ from perdure.testing.events import FirstEvent
 from perdure.testing.limits import Breakers, Queue
 
 if TYPE_CHECKING:
+    from perdure.client.replay_plan import Plan
     from perdure.engine.flow import Flow
+    from perdure.model.idempotency import Receipt
     from perdure.model.units import Micros
     from perdure.testing.clock import Clock, Timer
 
@@ -43,6 +47,7 @@ class StoredRun:
     priority: int = 0
     lineage: frozenset[str] = frozenset()  # the flows whose runs led to this one
     replay_depth: int = 0
+    warnings: list[str] = field(default_factory=list)
 
     status: Status = Status.PENDING
     reason: str | None = None
@@ -97,7 +102,9 @@ class MemoryStore:
         self.ready = Queue(clock)
         self.breakers = Breakers(clock)
         self.replayed_at: list[Micros] = []
-        self.receipts: dict[str, bytes] = {}
+        self.receipts: dict[str, Receipt] = {}
+        self.receipt_locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self.child_plans: dict[str, Plan] = {}  # by the child that stopped
         self.connections: dict[str, str] = {}  # each with its token
 
     # Runs
@@ -126,11 +133,32 @@ class MemoryStore:
         return run
 
     def _start_child(self, parent: StoredRun, flow: Flow[..., Any], effect: effects.StartChild) -> None:
-        run = self._create(flow, effect.run)
+        new, stopped = effect.run, self.runs.get(effect.resumes or "")
+        if stopped and stopped.part.seed != new.seed:  # it had gone on with continue_as
+            flow, new = stopped.flow, replace(stopped.part, id=new.id)
+        run = self._create(flow, new)
+        if stopped and (plan := self.child_plans.get(stopped.id)) and not self.rival_for(plan):
+            self.go_on_from(stopped, run, plan)
         run.parent, run.detached, run.lineage = parent, effect.detached, parent.lineage | {parent.flow.name}
         run.priority, run.replay_depth = parent.priority, parent.replay_depth
         parent.children.append(run)
         self._begin_relative(run, chain=None)
+
+    def rival_for(self, plan: Plan) -> StoredRun | None:
+        """An unfinished run that has a child which the plan would take over."""
+        parents = [child.parent for id in plan.spawned if not (child := self.runs[id]).status.finished]
+        return next((parent for parent in parents if parent and not parent.status.finished), None)
+
+    def go_on_from(self, old: StoredRun, new: StoredRun, plan: Plan) -> None:
+        """Gives a replay the results, state, events, signals and spawned children of the run that it replays."""
+        new.log = list(plan.entries) if new.flow.version == old.flow.version else plan.loose_entries()
+        new.state, new.first_event, new.tags = old.state, old.first_event, list(old.tags)
+        new.children = [child for id in plan.spawned if not (child := self.runs[id]).status.finished]
+        for child in new.children:
+            child.parent = new
+        for message in (*plan.signals, *old.inbox.values()):
+            message_id = next(self._message_ids)
+            new.inbox[message_id] = replace(message, id=message_id)
 
     def _begin_relative(self, run: StoredRun, chain: str | None) -> None:
         """While its flow's breaker has tripped, a child or a continuation is paused, not refused."""
@@ -185,8 +213,6 @@ class MemoryStore:
                 self._start_child(run, flows[effect.run.flow, effect.run.version], effect)
             case effects.CancelChild():
                 self.cancel(self.runs[effect.id], "Cancelled by its parent")
-            case effects.DropReceipt():
-                self.receipts.pop(effect.key, None)
             case _:
                 assert_never(effect)
 

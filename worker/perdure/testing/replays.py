@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from perdure.client.replaying import check_choice, spawned_in
+from perdure.client.replay_plan import Plan, in_child, plan_replay
+from perdure.client.replaying import check_choice
 from perdure.model import failures
 from perdure.model.errors import Refused
-from perdure.model.replay import reuse
 from perdure.model.runs import Status
 from perdure.testing.limits import MINUTE
 
 if TYPE_CHECKING:
-    from perdure.model.entries import Entry
     from perdure.testing.memory_daemon import MemoryDaemon
     from perdure.testing.memory_store import StoredRun
 
@@ -28,24 +25,20 @@ def replay(daemon: MemoryDaemon, old: StoredRun, *, from_failed: bool, from_step
     _check(daemon, old)
     if from_failed and old.status is Status.COMPLETED:
         raise Refused(f"Run {old.id} is completed, so it has no failed step. Name a step, or replay from the start.")
-    store, reuses = daemon.store, from_failed or from_step is not None
-    log = _reusable(daemon, old, from_step) if reuses else []
-    children = [child for id in spawned_in(log) if not (child := store.runs[id]).status.finished]
-    for child in children:
-        if child.parent and not child.parent.status.finished:
-            raise Refused(
-                f"The replay {child.parent.id} has taken over the unfinished children of run {old.id}. "
-                "Let it end, or replay from the start."
-            )
+    store = daemon.store
+    plan, warnings = _plan_family(daemon, old, from_step) if from_failed or from_step is not None else (None, [])
+    if plan and (rival := store.rival_for(plan)):
+        raise Refused(
+            f"The replay {rival.id} has taken over the unfinished children of run {old.id}. "
+            "Let it end, or replay from the start."
+        )
 
-    run_id, seed = daemon.new_id(), old.part.seed if reuses else daemon.new_id()
+    run_id, seed = daemon.new_id(), old.part.seed if plan else daemon.new_id()
     part = replace(old.part, id=run_id, seed=seed, key=None, delay=None, priority=old.priority, tags=tuple(old.tags))
     new = store.start(old.flow, part)
-    new.log, new.children, new.replay_depth = log, children, old.replay_depth + 1
-    if reuses:
-        new.state, new.first_event = old.state, old.first_event
-    for child in children:
-        child.parent = new
+    new.replay_depth, new.warnings = old.replay_depth + 1, warnings
+    if plan:
+        store.go_on_from(old, new, plan)
     store.replayed_at.append(daemon.clock.now)
     return new
 
@@ -62,13 +55,20 @@ def _check(daemon: MemoryDaemon, old: StoredRun) -> None:
         raise Refused(f"The workspace has reached its limit of {_PER_MINUTE} replays a minute. Advance the clock.")
 
 
-def _reusable(daemon: MemoryDaemon, old: StoredRun, from_step: str | None) -> list[Entry]:
-    reusable: Callable[..., list[Entry]] = reuse.reusable
-    if old.flow in daemon.documents:
-        from perdure.graph import reuse as graph_reuse
+def _plan_family(daemon: MemoryDaemon, old: StoredRun, from_step: str | None) -> tuple[Plan, list[str]]:
+    """Plans the run's replay, and stores a plan for each descendant that it resumes."""
+    store, top = daemon.store, _plan(daemon, old, from_step)
+    plans, warnings = [top], top.warnings()
+    for plan in plans:  # which grows
+        for child_id in plan.settle_links({id: (id, store.runs[id].status) for id in plan.linked}):
+            child = store.runs[child_id]
+            store.child_plans[child_id] = child_plan = _plan(daemon, child, None)
+            warnings += child_plan.warnings(in_child(child.flow.name, child_id))
+            plans.append(child_plan)
+    return top, warnings
 
-        reusable = partial(graph_reuse.reusable, daemon.documents[old.flow])
+
+def _plan(daemon: MemoryDaemon, old: StoredRun, from_step: str | None) -> Plan:
     failed = failures.decode_error(old.outcome.value) if old.outcome and old.status is Status.FAILED else None
-    return reusable(
-        old.load_log(), failed_key=failed and failed.step, from_step=from_step, renames={}, known_steps=None
-    )
+    document = daemon.documents.get(old.flow)
+    return plan_replay(old.load_log(), document, failed_key=failed.step if failed else None, from_step=from_step)

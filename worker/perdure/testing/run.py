@@ -39,6 +39,11 @@ class RunView:
         return self._run.id
 
     @property
+    def warnings(self) -> list[str]:
+        """For a run that `replay` made: why the replay may be unwise."""
+        return self._run.warnings
+
+    @property
     def flow(self) -> str:
         """The name of the run's flow."""
         return self._run.flow.name

@@ -98,26 +98,40 @@ def _render(duck: Duck, table: Parquet, target: _Target) -> Path:
 
 
 class _Receipt(NamedTuple):
+    """Tells a repeat of a write from another write, which a replay may make at the same place with another input.
+
+    Users' databases hold these too, in a table with no column for an input. So there are three rows, and what they say
+    is in their keys.
+    """
+
     attempt: Attempt
-    key: str
-    own: bool  # whether the database is Perdure's, where it is dropped once the step is logged
+    own: bool  # whether the database is Perdure's
+    place: str  # a run has written here
+    compared: str  # and left a receipt for its input, which release 0.1 did not
+    input: str  # a run has written here with this input
 
     @staticmethod
     def of(attempt: Attempt, into: str, *, own: bool) -> _Receipt:
         # A replay inherits the run's keys. If it has made the step's tables anew, theirs is another write.
         tables = sorted(table_ids(codec.encode(attempt.call.input)))
-        key = attempt.execution.derive(attempt.scope.key(f":db_write:{into}") + "".join(tables))
-        return _Receipt(attempt, key, own)
+        place = attempt.scope.key(f":db_write:{into}") + "".join(tables)
+        keys = (place, f"{place}:compared", f"{place}:{attempt.call.fingerprint.hex()}")
+        return _Receipt(attempt, own, *map(attempt.execution.derive, keys))
 
     async def prepare(self, connection: Any) -> None:
-        if self.own:
-            self.attempt.add_receipt(self.key)
-        elif not await connection.fetchval(named("has_receipts")):
+        if not self.own and not await connection.fetchval(named("has_receipts")):
             await connection.execute(named("create_receipts"))
 
     async def is_new(self, connection: Any) -> bool:
-        statement = named("open_receipt" if self.own else "open_foreign_receipt")
-        return bool(await connection.fetchval(statement, self.key, self.attempt.execution.run.run_id))
+        table, run_id = "perdure.receipts" if self.own else "perdure_receipts", self.attempt.execution.run.run_id
+        keys = [self.place, self.compared, self.input]
+        new = {
+            row[0] for row in await connection.fetch(named("open_write_receipts").format(receipts=table), keys, run_id)
+        }
+        if self.place in new:
+            return True
+        writer = await connection.fetchval(named("write_receipt_owner").format(receipts=table), self.place)
+        return writer != run_id and new == {self.input}
 
 
 async def _load(connection: Any, target: _Target, rows: Path, statements: list[str], receipt: _Receipt | None) -> None:

@@ -21,8 +21,10 @@ from perdure.engine.scope import Scope, context, current, fork_context
 from perdure.engine.steps.threads import POOL_PREFIX, ThreadJob
 from perdure.model import failures, units
 from perdure.model.entries import COMPLETED, STARTED, STEP, Entry, Phase
-from perdure.model.errors import InvalidInput, StepTimeout
+from perdure.model.errors import InvalidInput, StepError, StepTimeout
+from perdure.model.idempotency import Receipt
 from perdure.model.limits import INLINE_VALUE, MAX_STEP_OUTPUT
+from perdure.model.pointers import is_pointer
 from perdure.model.tables import row_count
 
 if TYPE_CHECKING:
@@ -47,14 +49,13 @@ class Attempt:
 
     def __init__(self, call: StepCall) -> None:
         self.call = call
-        self.key = call.key
+        self.key = self.identity = call.key  # the idempotency key, `uuid()` and `random()` derive from the identity
         self.execution = execution = call.execution
         self.number = call.next_attempt
         self.began = execution.host.now()
         self.marked = False
         self.result: Any = UNDECODED
         self._rows: int | None = None  # how many its body says that it moved, if its result is no table
-        self.receipts: tuple[str, ...] = ()  # the keys of what it has committed to Perdure's own database
         self.missing: str | None = None  # the name of a connection that its body asked for and that is missing
         self._watched = self._body_ended = False
         self._transcript: Transcript | None = None
@@ -70,7 +71,7 @@ class Attempt:
     @functools.cached_property
     def scope(self) -> Scope:
         """Numbers the body's calls of `uuid()` and `random()`, which give the same values in every attempt."""
-        return Scope(self.execution, f"{self.key}/")
+        return Scope(self.execution, f"{self.identity}/")
 
     @functools.cached_property
     def _offspring(self) -> set[asyncio.Future[Any] | Future[Any]]:
@@ -83,9 +84,6 @@ class Attempt:
 
     def count_rows(self, rows: int) -> None:
         self._rows = (self._rows or 0) + rows
-
-    def add_receipt(self, key: str) -> None:
-        self.receipts += (key,)
 
     def note_missing(self, connection: str) -> None:
         self.missing = connection
@@ -129,11 +127,7 @@ class Attempt:
         try:
             if call.cancelling:
                 raise asyncio.CancelledError
-            if step.transactional:
-                self.receipts = (execution.derive(self.key),)
-                data = await execution.host.transact(self.receipts[0], self._call_body)
-            else:
-                data = await self._call_body()
+            data = await (self._transact() if step.transactional else self._call_body())
             entry = self.entry(COMPLETED, data, rows=row_count(self.result) if self._rows is None else self._rows)
             if len(data) > INLINE_VALUE:
                 entry = msgspec.structs.replace(entry, value=await execution.host.store(data))
@@ -157,6 +151,28 @@ class Attempt:
             self._transcript.flush()
         del self.task  # breaks a cycle, so that the memory is freed at once and reused while it is in the CPU's cache
         call.attempt_ended(self, entry)
+
+    async def _transact(self) -> bytes:
+        """Commits the body once for its input, among this run and all replays that share its seed.
+
+        The first input to commit has the step's usual idempotency key. A replay may come to the step with another
+        input, which is other work. It tries a second key, a third and so on, until one is free or holds that input.
+        """
+        call, execution, inputs = self.call, self.execution, 1
+        while True:
+            wanted = Receipt(execution.derive(self.identity), execution.run.run_id, call.fingerprint, call.secrets)
+            receipt = await execution.host.transact(wanted, self._call_body)
+            if receipt.fingerprint is None or call.has_input_of(receipt):
+                return await execution.host.fetch(receipt.output) if is_pointer(receipt.output) else receipt.output
+            if receipt.run_id == wanted.run_id:
+                raise StepError(
+                    f'The transaction "{self.key}" committed before this run was interrupted, and the flow now gives '
+                    "it another input. Its writes stand, and are not made again. Flow code must give a step the same "
+                    "input each time, also across a deploy.",
+                    retryable=False,
+                )
+            inputs += 1
+            self.identity = f"{self.key}/:input#{inputs}"
 
     async def _call_body(self, *connection: Any) -> bytes:
         call, step = self.call, self.call.step

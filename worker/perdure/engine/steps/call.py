@@ -14,7 +14,6 @@ from perdure.engine.scope import Scope, current, flow_scope
 from perdure.engine.steps.attempt import Attempt
 from perdure.engine.steps.connection_wait import ConnectionWait, open_request
 from perdure.model import claims, codec, units
-from perdure.model.effects import DropReceipt
 from perdure.model.entries import COMPLETED, Entry, Kind, Phase
 from perdure.model.text import readable
 
@@ -91,7 +90,7 @@ class StepCall(Operation):
         self.step._note_duration(entry.duration)
         if entry.phase is COMPLETED:
             self.result = attempt.result
-            execution.settle(self, entry, [DropReceipt(key) for key in attempt.receipts] if attempt.receipts else ())
+            execution.settle(self, entry)
         elif attempt.missing and not self.cancelling:
             # It waits for the connection in place of failing, and so uses up no retry.
             execution.note(self, *open_request(self, attempt.missing, entry))

@@ -49,7 +49,7 @@ class ChildByName(ChildWait):
             return
         if self.settled:
             return
-        self._start = [StartChild(run, not self._wait)]
+        self._start = [StartChild(run, not self._wait, execution.replay.child_to_resume(self))]
         if self._wait:
             self._await_child(run.id)
         else:

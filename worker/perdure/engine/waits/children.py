@@ -6,14 +6,17 @@ import uuid
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
+from msgspec.structs import replace
+
 from perdure.engine.operation import Operation
 from perdure.engine.scope import Scope, flow_scope
 from perdure.engine.waits.wait import Wait
-from perdure.model import failures
+from perdure.model import codec, failures
 from perdure.model.effects import CancelChild, Effect, NewRun, StartChild
 from perdure.model.entries import Entry, Kind, Phase
 from perdure.model.errors import InvalidInput, RunCancelled, RunFailed
 from perdure.model.inbox import Message, child_topic
+from perdure.model.replay.children import RESUME, spawned_key
 
 if TYPE_CHECKING:
     from perdure.engine.execution import Execution
@@ -71,7 +74,8 @@ def _start(operation: Operation, call: FlowCall[Any], run_id: str, *, detached: 
     operation.set_input(call.arguments, f"The input of {call.flow.name}")
     # The child's seed comes from the parent's, so a retry of the parent repeats the child's idempotency keys.
     seed = operation.execution.derive(f"{operation.key}/:seed")
-    return StartChild(_new_run(operation.execution, call, run_id, seed), detached)
+    resumes = operation.execution.replay.child_to_resume(operation)
+    return StartChild(_new_run(operation.execution, call, run_id, seed), detached, resumes)
 
 
 def _new_run(execution: Execution, call: FlowCall[Any], run_id: str, seed: str) -> NewRun:
@@ -84,13 +88,41 @@ class Spawn(Operation):
 
     def __init__(self, scope: Scope, call: FlowCall[Any]) -> None:
         super().__init__(scope, f"spawn:{call.flow.name}")
-        self._start = _start(self, call, str(uuid.uuid4()), detached=True)
+        self.start = _start(self, call, str(uuid.uuid4()), detached=True)
 
     def begin(self) -> None:
-        self.settle(Phase.COMPLETED, effects=[self._start], ref=self._start.run.id)
+        self.settle(Phase.COMPLETED, effects=[self.start], ref=self.start.run.id)
 
     def deliver(self, entry: Entry, data: bytes) -> None:
         self.result = entry.ref
+        super().deliver(entry, data)
+
+
+class SpawnedResult(ChildResult):
+    """The wait of `Child.result`. In a replay, the first one resumes a child that had failed or was cancelled."""
+
+    def __init__(self, scope: Scope, flow: Flow[..., Any], spawned: str, newest: str, run: NewRun | None) -> None:
+        replay = scope.execution.replay
+        link = replay.take_child_link(spawned_key(spawned))
+        super().__init__(scope, f"result:{flow.name}", flow, link.ref if link else newest)
+        self._start: Sequence[Effect] = ()
+        if link and link.phase is RESUME and run:
+            self.ref = str(uuid.uuid4())
+            self._start = [StartChild(replace(run, id=self.ref), True, link.ref)]
+        self.ref = replay.reference(self.key) or self.ref
+        self.topic = child_topic(self.ref)
+        if self.ref != spawned:
+            self._logged_input = codec.encode({"spawned": spawned})  # for a replay of this run; it is not compared
+
+    def opening_effects(self) -> Sequence[Effect]:
+        return self._start
+
+    def abort(self) -> None:
+        # The child must exist for a later wait, since a spawned run goes on whether or not it is awaited.
+        self.settle(Phase.CANCELLED, effects=() if self.noted else self._start)
+
+    def deliver(self, entry: Entry, data: bytes) -> None:
+        self.ref = entry.ref
         super().deliver(entry, data)
 
 
@@ -108,18 +140,24 @@ class Cancellation(Operation):
 class Child(Generic[R]):
     """A spawned run. It outlives its parent, unless the parent is cancelled."""
 
-    def __init__(self, flow: Flow[..., R], run_id: str) -> None:
+    def __init__(self, flow: Flow[..., R], run_id: str, run: NewRun | None = None) -> None:
         self._flow = flow
+        self._run = run  # what started it
+        self._newest = run_id  # another run, once a replay has resumed the child
         self.id = run_id
 
     async def result(self) -> R:
         """Waits for the child to end, and returns its result. Raises RunFailed or RunCancelled."""
-        wait = ChildResult(flow_scope("Child.result"), f"result:{self._flow.name}", self._flow, self.id)
-        return await wait.perform()  # type: ignore[no-any-return]
+        wait = SpawnedResult(flow_scope("Child.result"), self._flow, self.id, self._newest, self._run)
+        self._newest = wait.ref
+        try:
+            return await wait.perform()  # type: ignore[no-any-return]
+        finally:
+            self._newest = wait.ref  # a reused outcome may have named another
 
     async def cancel(self) -> None:
         """Cancels the child, unless it has already ended."""
-        await Cancellation(flow_scope("Child.cancel"), f"cancel:{self._flow.name}", self.id).perform()
+        await Cancellation(flow_scope("Child.cancel"), f"cancel:{self._flow.name}", self._newest).perform()
 
 
 async def await_child(call: FlowCall[Any]) -> Any:
@@ -137,8 +175,8 @@ async def spawn(call: FlowCall[R]) -> Child[R]:
 
     Await `child.result()` later if you need its result.
     """
-    run_id = await Spawn(flow_scope("perdure.spawn"), _checked(call, "spawn")).perform()
-    return Child(call.flow, run_id)
+    operation = Spawn(flow_scope("perdure.spawn"), _checked(call, "spawn"))
+    return Child(call.flow, await operation.perform(), operation.start.run)
 
 
 async def continue_as(call: FlowCall[Any]) -> NoReturn:

@@ -105,6 +105,22 @@ class Causes:
                 self._spoiled.setdefault(scope, position)
         return cut
 
+    def consequences(self, cut: int, failed_key: str | None) -> tuple[str | None, list[str]]:
+        """The failure that a replay cut there tries again, and the completed work that ran because of it.
+
+        Call it in place of `cut_at`, not after it.
+        """
+        failed = [position for position, entry in enumerate(self.outcomes) if entry.phase is Phase.FAILED]
+        timed_out = [position for position, timer in self._timeouts.items() if timer == cut]
+        at_cut = [cut] if cut < len(self.outcomes) and self.outcomes[cut].phase is not Phase.COMPLETED else []
+        fatal = [position for position in failed if self.outcomes[position].key == failed_key]
+        start = next((position for position in (*timed_out, *at_cut, *fatal, *failed) if position >= cut), None)
+        if start is None:
+            return None, []
+        self.cut_at(start)
+        done = (entry for entry in self.outcomes[start:] if entry.phase is Phase.COMPLETED and not self.stands(entry))
+        return self.outcomes[start].key, [entry.key for entry in done if entry.kind in (Kind.STEP, Kind.CHILD)]
+
     def _first_cut_short(self) -> int:
         """The first cancellation after which the flow only cleaned up. A race's loser is followed by more."""
         cancelled = {

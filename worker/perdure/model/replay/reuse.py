@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from perdure.model.entries import OVERRIDE, Entry, Kind, Phase, from_reusable, to_reusable
 from perdure.model.errors import InvalidInput, Refused, did_you_mean
+from perdure.model.replay import children
 from perdure.model.replay.causes import Causes, outwards, scope_of
 
 
@@ -50,7 +51,8 @@ def reusable(
 
     kept = _kept(log, causes, before, {reusable.key for reusable in reusables})
     seed = [replace(entry, key=new_keys.get(entry.key, entry.key)) if _is_of_step(entry) else entry for entry in kept]
-    seed += [to_reusable(replace(reusable, key=new_keys.get(reusable.key, reusable.key))) for reusable in reusables]
+    offered = (*reusables, *children.links(log, causes, cut, results))
+    seed += [to_reusable(replace(entry, key=new_keys.get(entry.key, entry.key))) for entry in offered]
     return [replace(entry, epoch=0) for entry in (*seed, *_links(log, causes, before, reusables))]
 
 
@@ -75,7 +77,7 @@ def _find(wanted: str, causes: Causes, log: list[Entry]) -> list[str]:
 
 def _unclaimed(log: list[Entry], causes: Causes, cut: int) -> list[Entry]:
     """The old run's own reusable results that it never asked for. They hold if the cut is no earlier than theirs."""
-    reusables = filter(None, map(from_reusable, log))
+    reusables = (reusable for reusable in map(from_reusable, log) if reusable and reusable.final)
     return [reusable for reusable in reusables if reusable.key not in causes.keys and reusable.seen <= cut]
 
 

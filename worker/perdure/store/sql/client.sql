@@ -147,10 +147,41 @@ SELECT perdure.clear($1, $2), perdure.record($1, NULL, $3, 'clear', p_flow => $2
 SELECT perdure.check_replay($1, $2)
 
 -- name: create_replay
-SELECT perdure.create_replay($1, $2, $3, $4, $5, $6, $7, $8)
+SELECT perdure.create_replay($1, $2, $3, $4, $5, $6, $7, $8),
+    CASE WHEN $6 IS NOT NULL THEN perdure.pass_signals($2, $3, $9) END
+
+-- name: being_cancelled
+SELECT DISTINCT address::text FROM perdure.inbox WHERE address = ANY ($1) AND topic = 'cancel'
+
+-- name: chain_ends
+SELECT given::text, last.id::text, last.status::text FROM unnest($1::uuid[]) given, LATERAL (
+    SELECT id, status FROM perdure.runs WHERE id = perdure.latest(given) LIMIT 1
+) last
+
+-- name: save_child_plan
+INSERT INTO perdure.child_plans VALUES ($1, $2, $3, $4, $5, $6, $7)
+ON CONFLICT (run_id) DO UPDATE SET entries = $2, log = $3, loose_entries = $4, loose_log = $5, children = $6, signals = $7
+
+-- name: drop_child_plan
+DELETE FROM perdure.child_plans WHERE run_id = $1
+
+-- name: lacking_receipts
+-- Those of the runs that may have been executed by release 0.1, whose receipts were dropped or name no input.
+SELECT r.id::text, uuid_send(r.seed) AS seed, r.continued_as::text FROM unnest($1::uuid[]) given, LATERAL (
+    SELECT id, seed, continued_as, created_at FROM perdure.runs WHERE id = given LIMIT 1
+) r
+WHERE r.created_at < (SELECT applied_at FROM perdure.migrations WHERE version = 20)
+   OR EXISTS (SELECT FROM perdure.receipts WHERE run_id = r.id AND fingerprint IS NULL AND output IS NOT NULL)
+
+-- name: restore_receipts
+INSERT INTO perdure.receipts AS kept (key, run_id, fingerprint, secrets, output)
+SELECT key, run_id, decode(fingerprint, 'base64'), secrets, decode(output, 'base64')
+FROM jsonb_to_recordset($1) given (key uuid, run_id uuid, fingerprint text, secrets text[], output text) ORDER BY key
+ON CONFLICT (key) DO UPDATE SET fingerprint = excluded.fingerprint, secrets = excluded.secrets
+WHERE kept.fingerprint IS NULL
 
 -- name: to_replay
--- A parent's replay starts the children that it awaits again, so their own replays would do their work twice.
+-- A parent's replay resumes the children that it awaits, so their own replays would do their work twice.
 -- Whoever names the child's flow ($2), and so leaves the parent out, means the child.
 SELECT id::text FROM unnest($1::uuid[]) WITH ORDINALITY given (id, place)
 WHERE NOT EXISTS (SELECT FROM perdure.runs WHERE replay_of = given.id) AND NOT EXISTS (

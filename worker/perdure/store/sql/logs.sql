@@ -40,10 +40,11 @@ SELECT substring(data FROM $2::int + 1 FOR $3) AS data, length(data) AS size FRO
 DELETE FROM perdure.objects WHERE name = ANY ($1)
 
 -- name: open_receipt
-INSERT INTO perdure.receipts (key, run_id) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING true
+INSERT INTO perdure.receipts (key, run_id, fingerprint, secrets) VALUES ($1, $2, $3, $4)
+ON CONFLICT DO NOTHING RETURNING true
 
 -- name: fill_receipt
 UPDATE perdure.receipts SET output = $2 WHERE key = $1 RETURNING true
 
 -- name: read_receipt
-SELECT output FROM perdure.receipts WHERE key = $1
+SELECT run_id::text, fingerprint, secrets, output FROM perdure.receipts WHERE key = $1

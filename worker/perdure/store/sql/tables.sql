@@ -12,9 +12,6 @@ SELECT perdure.hold_tables($1, ARRAY(
     SELECT table_id FROM unnest($2::uuid[]) other JOIN perdure.table_holds ON run_id = perdure.latest(other)
 ))
 
--- name: replayed_payloads
-SELECT input, state FROM perdure.runs WHERE workspace = $1 AND id = $2
-
 -- name: find_table
 -- A replay's run exists only once its copies are complete. The newest copy is the last that will be deleted.
 SELECT t.run_id::text, t.store FROM perdure.tables t JOIN perdure.runs r ON r.id = t.run_id
@@ -68,9 +65,12 @@ CREATE TABLE IF NOT EXISTS perdure_receipts (
     written_at timestamptz NOT NULL DEFAULT now()
 )
 
--- name: open_foreign_receipt
--- It waits for an earlier transaction with the same key whose fate is still open.
-INSERT INTO perdure_receipts (key, run_id) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING true
+-- name: open_write_receipts
+-- Returns the keys that are new. It waits for an earlier transaction with one of them whose fate is still open.
+INSERT INTO {receipts} (key, run_id) SELECT unnest($1::uuid[]), $2 ON CONFLICT DO NOTHING RETURNING key::text
+
+-- name: write_receipt_owner
+SELECT run_id::text FROM {receipts} WHERE key = $1
 
 -- name: empty_target
 -- TRUNCATE would block readers, and show an empty table to those with an older snapshot.

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
+from perdure.client import replaying
 from perdure.client.access import Role
 from perdure.client.client import Client
 from perdure.client.run import Run
@@ -31,6 +32,14 @@ class StartRuns(Body):
 
 
 class Started(msgspec.Struct):
+    id: str
+
+
+class ReplayWarnings(msgspec.Struct):
+    warnings: Annotated[list[str], msgspec.Meta(description="Why the replay may be unwise.")]
+
+
+class Replayed(ReplayWarnings):
     id: str
 
 
@@ -215,6 +224,14 @@ async def cancel_run(run: Run[Any], body: CancelRun) -> Standing:
 
 
 @route("POST", "/runs/{id}/replay", Role.OPERATOR, status=201)
-async def replay_run(run: Run[Any], body: ReplayRun) -> Started:
+async def replay_run(run: Run[Any], body: ReplayRun) -> Replayed:
     """Makes a new run from a finished one: from the start, or reusing what came before a step."""
-    return Started((await run.replay(**body.given())).id)
+    new = await run.replay(**body.given())
+    return Replayed(new.warnings, new.id)
+
+
+@route("GET", "/runs/{id}/replay", Role.VIEWER)
+async def get_replay_warnings(run: Run[Any], *, from_step: str | None = None) -> ReplayWarnings:
+    """The warnings that a replay from this step, or else from the failed one, would give. It makes no run."""
+    old = await run.latest() if from_step is None else run
+    return ReplayWarnings(await replaying.foresee(old._session, old.id, from_step))

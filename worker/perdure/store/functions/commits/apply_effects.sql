@@ -1,4 +1,4 @@
--- Applies what a run's new log entries change outside its log: tags, spend, state, waits, children and receipts. It is
+-- Applies what a run's new log entries change outside its log: tags, spend, state, waits and children. It is
 -- called only for a write that has passed the fence in perdure.exchange.
 CREATE OR REPLACE FUNCTION perdure.apply_effects(p_id uuid, p_effects jsonb) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -26,14 +26,12 @@ BEGIN
         WHEN 'close_wait' THEN
             DELETE FROM perdure.waits WHERE run_id = p_id AND key = e ->> 'key';
         WHEN 'start_child' THEN
-            PERFORM perdure.create_relative(r, e -> 'run', false, (e ->> 'detached')::bool);
+            PERFORM perdure.start_child(r, e);
             dependents := true;
         WHEN 'cancel_child' THEN
             INSERT INTO perdure.inbox (address, topic) VALUES ((e ->> 'id')::uuid, 'cancel');
         WHEN 'drop_receipt' THEN
-            -- A child keeps its receipts, because a replay of its parent starts it again with the same keys and an
-            -- empty log.
-            DELETE FROM perdure.receipts WHERE key = (e ->> 'key')::uuid AND r.root_id IS NULL;
+            NULL;  -- workers of release 0.1 send this, but a replay may need the receipt
         END CASE;
     END LOOP;
     IF spend > 0 THEN

@@ -20,6 +20,7 @@ BEGIN
     ELSIF per_minute <= (
         SELECT count(*) FROM perdure.runs
         WHERE workspace = p_workspace AND replay_of IS NOT NULL AND created_at > clock_timestamp() - interval '1 minute'
+          AND started_by IS NULL  -- a child that a replay resumes is part of that replay
     ) THEN
         RAISE 'Workspace % has reached its limit of % replays a minute. Wait, or raise it with: perdure workspace --replays-per-minute N',
             p_workspace, per_minute USING ERRCODE = 'PD002';

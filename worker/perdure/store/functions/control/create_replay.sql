@@ -10,29 +10,23 @@ BEGIN
     PERFORM pg_advisory_xact_lock(hashtextextended('perdure.replays/' || p_workspace, 0));
     PERFORM FROM perdure.runs WHERE id = p_old FOR KEY SHARE;  -- retention must see this replay, or be first
     PERFORM perdure.check_replay(p_workspace, p_old);
-    -- A child wakes only one parent when it ends, so only one replay at a time can take it over.
-    SELECT parent.id INTO rival FROM unnest(p_children) spawned
-    JOIN perdure.runs child ON child.id = perdure.latest(spawned) AND child.finished_at IS NULL
-    JOIN perdure.runs parent ON parent.id = child.parent_id AND parent.finished_at IS NULL;
-    IF FOUND THEN
+    rival := perdure.take_over(p_new, p_children);
+    IF rival IS NOT NULL THEN
         RAISE 'The replay % has taken over the unfinished children of run %. Let it end, or replay from the start.',
             rival, p_old USING ERRCODE = 'PD002';
     END IF;
     INSERT INTO perdure.runs (
         id, workspace, flow_id, flow, version, created_at, priority, ready_at, limit_key, claim_reason, entries,
-        has_dependents, replay_of, replay_depth, seed, tags, input, state, events_since
+        has_dependents, replay_of, replay_depth, seed, tags, input, state, events_since, original_id
     )
     SELECT p_new, workspace, (perdure.find_flow(workspace, flow, p_version)).id, flow, p_version, clock_timestamp(),
            priority, now(), p_limit_key, 'replay', coalesce(p_entries, 0), p_children <> '{}', id, replay_depth + 1,
            CASE WHEN p_entries IS NULL THEN gen_random_uuid() ELSE seed END, tags, input,
            CASE WHEN p_entries IS NOT NULL THEN state END,
-           CASE WHEN p_entries IS NOT NULL THEN coalesce(events_since, created_at) END
+           CASE WHEN p_entries IS NOT NULL THEN coalesce(events_since, created_at) END,
+           CASE WHEN p_entries IS NOT NULL THEN coalesce(original_id, id) END
     FROM perdure.runs WHERE id = p_old;
     IF p_entries > 0 THEN
         INSERT INTO perdure.checkpoints VALUES (p_new, 0, p_entries, p_log);
     END IF;
-    UPDATE perdure.runs SET parent_id = p_new WHERE id IN (
-        SELECT id FROM perdure.runs WHERE id = ANY (ARRAY(SELECT perdure.latest(child) FROM unnest(p_children) child))
-          AND finished_at IS NULL ORDER BY id FOR UPDATE
-    );
 END $$;

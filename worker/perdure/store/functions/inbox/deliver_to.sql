@@ -22,7 +22,9 @@ BEGIN
         RETURN 'busy';
     END IF;
     IF r.id IS NULL OR r.finished_at IS NOT NULL THEN
-        DELETE FROM perdure.inbox WHERE address = p_address;
+        -- A signal that came as the run ended stays, for a replay.
+        DELETE FROM perdure.inbox WHERE address = p_address AND (payload IS NULL OR r.id IS NULL);
+        UPDATE perdure.inbox SET delivered = true WHERE address = p_address AND NOT delivered AND payload IS NOT NULL;
         RETURN NULL;
     END IF;
 

@@ -8,7 +8,14 @@ BEGIN
     DELETE FROM perdure.journal WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.claims WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.inbox WHERE address = ANY (p_runs);
+    -- While the original can be replayed, what its replays committed must be remembered.
+    UPDATE perdure.receipts SET run_id = (SELECT original_id FROM perdure.runs WHERE id = run_id)
+    WHERE run_id = ANY (ARRAY(
+        SELECT r.id FROM perdure.runs r
+        WHERE r.id = ANY (p_runs) AND (SELECT true FROM perdure.runs WHERE id = r.original_id)
+    ));
     DELETE FROM perdure.receipts WHERE run_id = ANY (p_runs);
+    DELETE FROM perdure.child_plans WHERE run_id = ANY (p_runs);
     UPDATE perdure.uploads SET noted_at = now(), due_at = now() WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.runs WHERE id = ANY (p_runs);
 END $$;

@@ -32,7 +32,8 @@ BEGIN
         RETURN r.has_dependents;
     END IF;
     IF r.mail > 0 OR r.origin_id IS NOT NULL THEN
-        DELETE FROM perdure.inbox WHERE address = r.address;
+        -- Unread signals stay, for a replay.
+        DELETE FROM perdure.inbox WHERE address = r.address AND payload IS NULL;
     END IF;
     IF r.origin_id IS NOT NULL THEN
         DELETE FROM perdure.chains WHERE id = r.origin_id;

@@ -48,8 +48,11 @@ export function replayMany(ids, filters, after) {
     "failed",
   );
   const submit = async () => {
-    const { started, refused } = await post("runs/replay", { ...runs.read(), from_failed: from.value === "failed" });
+    const body = { ...runs.read(), from_failed: from.value === "failed" };
+    const { started, refused, warnings } = await post("runs/replay", body);
     report("Replayed", Object.keys(started).length, refused);
+    const warned = Object.values(warnings);
+    if (warned.length) toast(`Check ${counted(warned.length, "replay")}. ${warned[0][0]}`, "failed");
     await after();
   };
   const note = h(

@@ -1,7 +1,7 @@
 // The dialog that makes a new run from a finished one.
 
-import { list, post } from "../lib/api.js";
-import { h } from "../lib/dom.js";
+import { get, list, post } from "../lib/api.js";
+import { fill, h } from "../lib/dom.js";
 import { button, dialog, field, select } from "./basics.js";
 
 const nameOf = (key) => key.split("/").pop().split("#")[0];
@@ -27,6 +27,25 @@ function stepMap() {
   };
 }
 
+// Says why a replay may be unwise, before it is made. `from` is the query for it, or nothing if it reuses nothing.
+function warningsOf(run) {
+  const element = h(".stack", { role: "status" });
+  let latest;
+  const show = async (from) => {
+    latest = from;
+    fill(element);
+    if (!from) return;
+    // Whatever is wrong with the choice is reported when it is submitted.
+    const { warnings } = await get(`runs/${run.id}/replay`, from).catch(() => ({ warnings: [] }));
+    if (latest !== from) return;
+    fill(
+      element,
+      warnings.map((warning) => h(".notice.paused", h("p", warning))),
+    );
+  };
+  return { element, show };
+}
+
 export async function replayDialog(run) {
   const [flows, steps] = await Promise.all([
     list("flows"),
@@ -39,8 +58,11 @@ export async function replayDialog(run) {
       `Version ${flow.version}${flow.version === run.version ? " (this run's)" : ""}`,
     ]);
   const version = select(versions, String(run.version));
-  const step = h("input.mono", { required: true, list: "step-keys" });
-  const agent = h("input.mono", { required: true, list: "group-keys" });
+  const warnings = warningsOf(run);
+  const warn = () => warnings.show(chosen.from?.());
+  const step = h("input.mono", { required: true, list: "step-keys", onchange: warn });
+  const agent = h("input.mono", { required: true, list: "group-keys", onchange: warn });
+  const named = (control) => control.value.trim() && { from_step: control.value.trim() };
   const prompt = h("textarea", { rows: 3 });
   const model = h("input");
   const map = stepMap();
@@ -50,6 +72,7 @@ export async function replayDialog(run) {
     run.status !== "completed" && {
       title: run.status === "failed" ? "From the failed step" : "From where it was cancelled",
       hint: "Earlier results are reused, and idempotency keys stay the same.",
+      from: () => ({}),
       body: () => ({ from_failed: true }),
     },
     {
@@ -62,12 +85,14 @@ export async function replayDialog(run) {
       title: "From a step",
       hint: "Results before that step are reused.",
       fields: field("Step", step),
+      from: () => named(step),
       body: () => ({ from_step: step.value.trim() }),
     },
     {
       title: "With another prompt or model",
       hint: "Starts at an agent step, and reuses what came before it.",
       fields: [field("Agent step", agent), field("Prompt", prompt), field("Model", model)],
+      from: () => named(agent),
       body: () => {
         if (!prompt.value && !model.value) throw new Error("Give a prompt, a model or both.");
         return { prompt: forAgent(prompt), model: forAgent(model) };
@@ -80,6 +105,7 @@ export async function replayDialog(run) {
     chosen = mode;
     for (const other of modes) other.box.hidden = other.box.disabled = other !== mode || !mode.fields;
     map.element.hidden = map.element.disabled = Boolean(mode.afresh);
+    warn();
   };
   const choices = modes.map((mode, place) => [
     h(
@@ -111,7 +137,8 @@ export async function replayDialog(run) {
       steps.filter(({ kind }) => kind === "group").map(({ key }) => key),
     ),
   ];
-  dialog("Replay as a new run", [choices, field("On", version), map.element, suggestions], "Replay", async () => {
+  const content = [choices, warnings.element, field("On", version), map.element, suggestions];
+  dialog("Replay as a new run", content, "Replay", async () => {
     const body = { ...chosen.body(), version: Number(version.value), map: chosen.afresh ? null : map.read() };
     location.hash = `#/runs/${(await post(`runs/${run.id}/replay`, body)).id}`;
   });
