@@ -976,8 +976,9 @@ BEGIN
         END IF;
         settled := coalesce(settled, perdure.events_settled());
 
-        -- The cursor moves up to the first matching event that is not taken. It looks only so far in one go.
-        reach := cardinality(k.taken) + CASE WHEN k.is_fresh THEN 10000 ELSE 100 END;
+        -- The cursor moves up to the first matching event that is not taken. It looks only so far in one go, because
+        -- the commits of the worker's other runs wait for this one.
+        reach := cardinality(k.taken) + CASE WHEN k.is_fresh THEN least(10000, 200000 / jsonb_array_length(p_waited)) ELSE 100 END;
         since := perdure.instant(k.since);
         since := greatest(since, least(settled, (
             SELECT sent_at FROM (
@@ -2122,7 +2123,8 @@ LANGUAGE plpgsql STABLE
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 #variable_conflict use_column
 DECLARE
-    cursors jsonb := CASE WHEN p_wanted -> 'events' <> '[]' THEN perdure.event_cursors(p_run) END;
+    -- Adding nothing makes a copy in memory, so that the stored value is not fetched again for each wait.
+    cursors jsonb := CASE WHEN p_wanted -> 'events' <> '[]' THEN perdure.event_cursors(p_run) || '{}' END;
 BEGIN
     RETURN QUERY
     SELECT r.mail, letter.* FROM perdure.runs r LEFT JOIN LATERAL (
@@ -2141,7 +2143,7 @@ BEGIN
         UNION ALL
         SELECT 'event:' || q.name, perdure.micros(e.sent_at), e.payload, e.id, false, q.key, NULL
         FROM jsonb_to_recordset(p_wanted -> 'events') q (key text, name text, match jsonb, seen bigint[]), LATERAL (
-            SELECT cursors -> 'kinds' -> perdure.event_kind(q.name, q.match) AS kind
+            SELECT cursors #> ARRAY['kinds', perdure.event_kind(q.name, q.match)] AS kind OFFSET 0
         ) c, LATERAL (
             SELECT * FROM perdure.events
             WHERE workspace = r.workspace AND name = q.name
@@ -3259,8 +3261,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (20, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 7,
-    "digest": "a492546f43df2ab0",
+    "revision": 8,
+    "digest": "20148565e85b1871",
     "sources": {
         "add_flows": "5e41ccfeac479ce3",
         "add_table": "6f60f8847790b55d",
@@ -3273,7 +3275,7 @@ UPDATE perdure.migrations SET functions = '{
         "as_declared": "dfd3cbca05ef36aa",
         "backlog": "376bf8728b1a2d19",
         "cancel": "db28fafb646ddd23",
-        "carry_events": "405a87a80d548e23",
+        "carry_events": "d34b376c2b2edafa",
         "check_name": "7bc556a739578c40",
         "check_replay": "2e42cdce4bd7f095",
         "check_transition": "8eb20b9e419112af",
@@ -3348,7 +3350,7 @@ UPDATE perdure.migrations SET functions = '{
         "paused_runs": "58d00bec3d2a19a3",
         "post_signal": "09024a9ee2579555",
         "publish": "563db0f4dbcdadb1",
-        "read_mail": "9709c67558e0299d",
+        "read_mail": "2f83f0b7d88ca3a2",
         "record": "065e83de0696213a",
         "record_control": "c8d661e2df172a1d",
         "refusal": "332c8d76dcdae327",

@@ -261,6 +261,14 @@ async def test_a_pause_that_a_run_continues_through_holds_the_next_run(site, cli
     await live(run, "waiting")
 
 
+@pytest.mark.parametrize(("action", "status"), [("cancel", "cancelled"), ("pause", "paused")])
+async def test_a_chain_that_does_nothing_but_continue_can_be_stopped(client, action, status):
+    run = await client.start(app.relay(10**9))
+    await until(lambda: client.runs(status="completed"))
+    await getattr(run, action)()
+    await live(run, status)
+
+
 async def test_a_signal_that_meets_the_moment_of_continuing_reaches_the_next_run(site, client, space):
     run = await client.start(app.relay(1, hold=space))
     async with while_it_continues(site, space):
@@ -329,10 +337,11 @@ async def test_looking_for_the_next_event_does_not_read_those_that_the_chain_has
     await emit(client, range(20))
     last = await live(run, reason="go")
 
-    assert [kind["taken"] for kind in (await cursors_of(site, last.id))["kinds"].values()] == [[]]
+    (kind,) = (await cursors_of(site, last.id))["kinds"].values()
+    assert len(kind["taken"]) < 5  # none, unless a delivery of events was under way as it continued
     wanted = to_jsonb(Wanted({}, [], [EventQuery("key", "paid", {}, [])]))
     async with site.cluster.connection() as connection, connection.transaction():
-        await connection.execute(query("read_mail"), last.id, wanted, 100)
+        await connection.execute(query("read_mail"), last.id, wanted, 100, 10**6)
         assert await connection.fetchval(ROWS_READ) < 15
 
 
@@ -344,7 +353,17 @@ async def test_a_chain_that_waits_for_ever_new_matches_remembers_a_hundred_and_r
     assert len((await cursors_of(site, last.id))["kinds"]) == 100
     wanted = to_jsonb(Wanted({}, [], [EventQuery(str(n), "paid", {"n": n}, []) for n in range(104)]))
     async with site.cluster.connection() as connection:
-        assert [row["key"] for row in await connection.fetch(query("read_mail"), last.id, wanted, 500)] == ["103"]
+        assert [row["key"] for row in await connection.fetch(query("read_mail"), last.id, wanted, 500, 10**6)] == [
+            "103"
+        ]
+
+
+async def test_a_run_that_waited_for_many_kinds_at_once_hands_on_its_place_in_each(client):
+    run = await client.start(app.wide(120, []))
+    for n in range(120):
+        for turn in range(2):
+            await client.emit("paid", {"n": n, "turn": turn})
+    assert await run.result(PATIENCE) == [0] * 120 + [1] * 120
 
 
 async def events_after_retention(site, space):

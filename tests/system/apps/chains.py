@@ -1,5 +1,6 @@
 """Flows that go on with continue_as."""
 
+import asyncio
 from dataclasses import dataclass, field
 
 import perdure
@@ -80,6 +81,14 @@ async def script(runs: list[list[str]], seen: list[int]) -> list[int]:
         else:
             seen = [*seen, await perdure.wait_for_event(name)]
     return await perdure.continue_as(script(runs[1:], seen)) if runs[1:] else seen
+
+
+@flow
+async def wide(width: int, turns: list[int]) -> list[int]:
+    """Takes an event for each of `width` matches, in each of two runs."""
+    events = await asyncio.gather(*(perdure.wait_for_event("paid", {"n": n}) for n in range(width)))
+    taken = [event["turn"] for event in events]
+    return turns + taken if turns else await perdure.continue_as(wide(width, taken))
 
 
 @dataclass

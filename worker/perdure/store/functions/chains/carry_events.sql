@@ -48,8 +48,9 @@ BEGIN
         END IF;
         settled := coalesce(settled, perdure.events_settled());
 
-        -- The cursor moves up to the first matching event that is not taken. It looks only so far in one go.
-        reach := cardinality(k.taken) + CASE WHEN k.is_fresh THEN 10000 ELSE 100 END;
+        -- The cursor moves up to the first matching event that is not taken. It looks only so far in one go, because
+        -- the commits of the worker's other runs wait for this one.
+        reach := cardinality(k.taken) + CASE WHEN k.is_fresh THEN least(10000, 200000 / jsonb_array_length(p_waited)) ELSE 100 END;
         since := perdure.instant(k.since);
         since := greatest(since, least(settled, (
             SELECT sent_at FROM (

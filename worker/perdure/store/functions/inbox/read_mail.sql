@@ -6,7 +6,8 @@ LANGUAGE plpgsql STABLE
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 #variable_conflict use_column
 DECLARE
-    cursors jsonb := CASE WHEN p_wanted -> 'events' <> '[]' THEN perdure.event_cursors(p_run) END;
+    -- Adding nothing makes a copy in memory, so that the stored value is not fetched again for each wait.
+    cursors jsonb := CASE WHEN p_wanted -> 'events' <> '[]' THEN perdure.event_cursors(p_run) || '{}' END;
 BEGIN
     RETURN QUERY
     SELECT r.mail, letter.* FROM perdure.runs r LEFT JOIN LATERAL (
@@ -25,7 +26,7 @@ BEGIN
         UNION ALL
         SELECT 'event:' || q.name, perdure.micros(e.sent_at), e.payload, e.id, false, q.key, NULL
         FROM jsonb_to_recordset(p_wanted -> 'events') q (key text, name text, match jsonb, seen bigint[]), LATERAL (
-            SELECT cursors -> 'kinds' -> perdure.event_kind(q.name, q.match) AS kind
+            SELECT cursors #> ARRAY['kinds', perdure.event_kind(q.name, q.match)] AS kind OFFSET 0
         ) c, LATERAL (
             SELECT * FROM perdure.events
             WHERE workspace = r.workspace AND name = q.name
