@@ -553,9 +553,11 @@ CREATE TABLE perdure.declarations (
     build       text NOT NULL,   -- '' stands for workers of release 0.1.0, which write to perdure.flows instead
     spec        jsonb NOT NULL,  -- columns of perdure.flows, and `handlers`, the topics that its state handles
     deployed_at timestamptz,     -- when its first worker started; NULL if only `perdure run` has had this build
+    decided_at  timestamptz,     -- when the flow's row was last changed to match it
     seen_at     timestamptz NOT NULL DEFAULT now(),
     PRIMARY KEY (flow_id, build)
 );
+CREATE INDEX declarations_by_build ON perdure.declarations (build);
 
 -- ---------------------------------------------------------------------------------------------------------------------
 -- Compatible with: 15
@@ -704,7 +706,7 @@ BEGIN
     ON CONFLICT DO NOTHING;
 END $$;
 
--- Gives a build its say, once its worker has begun or ceased to serve p_flows. Signals may have come for its handlers
+-- Gives a build its say, once its worker has begun to serve p_flows. Signals may have come for its handlers
 -- before it was live, to runs that another build had parked or holds. Those runs are made to read their inboxes again.
 CREATE OR REPLACE FUNCTION perdure.announce_build(p_build text, p_flows bigint[]) RETURNS void LANGUAGE plpgsql
 SET jit = off AS $$
@@ -714,7 +716,7 @@ DECLARE
         WHERE flow_id = ANY (p_flows) AND build = p_build
     );
 BEGIN
-    PERFORM perdure.follow_builds();
+    PERFORM perdure.follow_builds(p_flows);
     IF handled <> '{}' THEN
         INSERT INTO perdure.inbox (address, topic)
         SELECT m.address, m.topic
@@ -724,24 +726,43 @@ BEGIN
     END IF;
 END $$;
 
--- A flow's row as its newest live build declares it, or with none live, as the build p_otherwise does.
-CREATE OR REPLACE FUNCTION perdure.as_declared(f perdure.flows, p_otherwise text) RETURNS perdure.flows
-LANGUAGE plpgsql STABLE AS $$
+-- The live builds that may make more of a run's input and signals than the one that holds it: those that are newer, and
+-- those with `handlers` that it lacks. One that has diverged on the run is left out. One that has just passed the run
+-- here does not count as newer, or the two could pass it to and fro.
+CREATE OR REPLACE FUNCTION perdure.better_builds(p_run uuid, p_epoch int, p_flow bigint, p_build text)
+RETURNS TABLE (build text, newer bool, handlers text[]) LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 BEGIN
-    RETURN jsonb_populate_record(f, coalesce(
-        (SELECT spec FROM perdure.live_builds(f.id) WHERE age = 1),
-        (SELECT spec FROM perdure.declarations WHERE flow_id = f.id AND build = p_otherwise),
-        '{}'
-    ) - '{id,seen_at}'::text[]);
+    -- Most often there is one build, and this is asked at every read of an inbox.
+    IF NOT EXISTS (SELECT FROM perdure.workers w WHERE w.build <> p_build AND w.live_until > now()) THEN
+        RETURN;
+    END IF;
+    RETURN QUERY
+    SELECT * FROM (
+        SELECT live.build,
+            theirs.deployed_at > own.deployed_at AND NOT EXISTS (
+                SELECT FROM perdure.claims c
+                WHERE (c.run_id, c.epoch) = (p_run, p_epoch - 1) AND c.build = live.build AND c.ended = 'deferred'
+            ) AS newer,
+            ARRAY(
+                SELECT jsonb_array_elements_text(theirs.spec -> 'handlers')
+                EXCEPT SELECT jsonb_array_elements_text(own.spec -> 'handlers')
+            ) AS handlers
+        FROM perdure.live_builds(p_flow) live, perdure.declarations theirs, perdure.declarations own
+        WHERE (theirs.flow_id, theirs.build) = (p_flow, live.build) AND (own.flow_id, own.build) = (p_flow, p_build)
+          AND live.executes AND num_nonnulls(theirs.deployed_at, own.deployed_at) = 2 AND NOT EXISTS (
+              SELECT FROM perdure.claims c WHERE c.run_id = p_run AND c.build = live.build AND c.ended = 'diverged'
+          )
+    ) other WHERE other.newer OR other.handlers <> '{}';
 END $$;
 
 -- A worker of release 0.1.0 registers by overwriting a flow's row, and nothing else sets both `triggers` and `seen_at`.
 -- This keeps what it wrote as the oldest build's declaration, and gives the row back to a newer build that is live.
 CREATE OR REPLACE FUNCTION perdure.declare_for_release() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
-    INSERT INTO perdure.declarations VALUES (NEW.id, '', to_jsonb(NEW), '-infinity')
-    ON CONFLICT (flow_id, build) DO UPDATE SET spec = excluded.spec, seen_at = now();
-    PERFORM perdure.follow_builds(ARRAY[NEW.id]);
+    INSERT INTO perdure.declarations VALUES (NEW.id, '', to_jsonb(NEW), '-infinity', now())
+    ON CONFLICT (flow_id, build) DO UPDATE SET spec = excluded.spec, decided_at = now(), seen_at = now();
+    PERFORM perdure.follow_builds(ARRAY[NEW.id], '');
     RETURN NULL;
 END $$;
 
@@ -749,22 +770,40 @@ CREATE OR REPLACE TRIGGER overwritten AFTER UPDATE OF triggers ON perdure.flows 
     WHEN (NEW.workspace = '' AND NEW.seen_at <> OLD.seen_at)
     EXECUTE FUNCTION perdure.declare_for_release();
 
+-- What a code flow is to be: what its newest live build declares. With none live, it is what the build that is
+-- p_starting declares, or else the deployed build that last decided, so that `perdure run` leaves nothing behind.
+CREATE OR REPLACE FUNCTION perdure.declared_spec(p_flow bigint, p_starting text) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN coalesce(
+        (SELECT spec FROM perdure.live_builds(p_flow) WHERE age = 1),
+        (SELECT spec FROM perdure.declarations WHERE flow_id = p_flow AND build = p_starting),
+        (SELECT spec FROM perdure.declarations
+         WHERE flow_id = p_flow AND deployed_at IS NOT NULL AND (build <> '' OR decided_at IS NOT NULL)
+         ORDER BY decided_at DESC NULLS LAST, seen_at DESC LIMIT 1),
+        '{}'
+    );
+END $$;
+
 -- Gives each code flow the triggers, limits, queue and inputs of its newest live build. They are copied to its row, so
--- that claims and starts need not ask who is live. A flow with no live build stays as it was, or else takes those of
--- the build that is p_starting. p_flows narrows it to some flows.
+-- that claims and starts need not ask who is live. p_flows narrows it to some flows, and p_starting names a build whose
+-- worker is about to be live.
 CREATE OR REPLACE FUNCTION perdure.follow_builds(p_flows bigint[] DEFAULT NULL, p_starting text DEFAULT NULL)
 RETURNS void LANGUAGE plpgsql SET jit = off AS $$
 DECLARE
     f perdure.flows;
+    declared jsonb;
     wanted perdure.flows;
 BEGIN
-    p_flows := coalesce(p_flows, ARRAY(SELECT DISTINCT unnest(flows) FROM perdure.workers WHERE live_until > now()));
+    p_flows := coalesce(p_flows, ARRAY(SELECT DISTINCT unnest(flows) FROM perdure.workers));
     -- In the order in which workers register them, so that the two cannot deadlock.
     FOR f IN SELECT * FROM perdure.flows WHERE id = ANY (p_flows) ORDER BY name, version LOOP
-        CONTINUE WHEN perdure.as_declared(f, p_starting) IS NOT DISTINCT FROM f;
+        CONTINUE WHEN jsonb_populate_record(f, perdure.declared_spec(f.id, p_starting) - '{id,seen_at}'::text[])
+            IS NOT DISTINCT FROM f;
         -- It is worked out again under the lock, since the builds may have changed during the wait.
         SELECT * INTO f FROM perdure.flows WHERE id = f.id FOR NO KEY UPDATE;
-        wanted := perdure.as_declared(f, p_starting);
+        declared := perdure.declared_spec(f.id, p_starting);
+        wanted := jsonb_populate_record(f, declared);
+        UPDATE perdure.declarations SET decided_at = clock_timestamp() WHERE flow_id = f.id AND spec = declared;
         UPDATE perdure.flows SET
             queue = wanted.queue, input_schema = wanted.input_schema, timeout = wanted.timeout,
             concurrency = wanted.concurrency, concurrency_key = wanted.concurrency_key, rate_count = wanted.rate_count,
@@ -797,23 +836,6 @@ BEGIN ATOMIC
     ) d ON true;
 END;
 
--- The live builds that could take a run over from the one that holds it: newer ones that have not diverged on it.
-CREATE OR REPLACE FUNCTION perdure.newer_builds(p_run uuid, p_flow bigint, p_build text)
-RETURNS TABLE (build text, handlers text[]) LANGUAGE plpgsql STABLE
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
-BEGIN
-    -- Most often there is one build, and this is asked at every read of an inbox.
-    IF NOT EXISTS (SELECT FROM perdure.workers w WHERE w.build <> p_build AND w.live_until > now()) THEN
-        RETURN;
-    END IF;
-    RETURN QUERY
-    SELECT live.build, ARRAY(SELECT jsonb_array_elements_text(live.spec -> 'handlers'))
-    FROM perdure.live_builds(p_flow) live, perdure.declarations theirs, perdure.declarations own
-    WHERE (theirs.flow_id, theirs.build) = (p_flow, live.build) AND (own.flow_id, own.build) = (p_flow, p_build)
-      AND theirs.deployed_at > own.deployed_at AND live.executes
-      AND NOT EXISTS (SELECT FROM perdure.claims c WHERE c.run_id = p_run AND c.build = live.build AND c.ended = 'diverged');
-END $$;
-
 -- The input schemas of a flow's live builds, where they differ from the one in its row.
 CREATE OR REPLACE FUNCTION perdure.older_inputs(f perdure.flows) RETURNS jsonb[] LANGUAGE plpgsql STABLE AS $$
 BEGIN
@@ -826,9 +848,9 @@ END $$;
 -- Ends a claim whose build cannot go on with the run, or had better not, and offers the run to other live builds.
 -- `diverged_builds` lists those that may not claim it. The caller has locked the run's row. p_why is one of:
 --   diverged  this build cannot go on. With no other left, the run pauses until one comes.
---   declined  it cannot take the input, or not whole. With no other left, the next claim's reason is `last_resort`, and
---             whoever gets it takes the input as it can, or fails the run.
---   deferred  a newer build would make more of a signal. Only newer ones are offered the run, so this comes to an end.
+--   declined  the input does not fit, and may simply be wrong. With no other left, the next claim's reason is
+--             `last_resort`, and that claim fails the run.
+--   deferred  another build would make more of the input or a signal. Only perdure.better_builds are offered the run.
 CREATE OR REPLACE FUNCTION perdure.pass_on(r perdure.runs, p_why text, p_reason text) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     next_reason text := CASE p_why WHEN 'diverged' THEN 'diverged' ELSE 'offered' END;
@@ -837,7 +859,7 @@ BEGIN
     IF p_why = 'deferred' THEN
         r.diverged_builds := ARRAY(
             SELECT build FROM perdure.live_builds(r.flow_id)
-            EXCEPT SELECT build FROM perdure.newer_builds(r.id, r.flow_id, r.build)
+            EXCEPT SELECT build FROM perdure.better_builds(r.id, r.epoch, r.flow_id, r.build)
         );
     ELSIF p_why = 'diverged' AND r.claim_reason = 'offered' THEN
         -- Those that only passed it on may have it again.
@@ -911,15 +933,16 @@ END $$;
 CREATE OR REPLACE TRIGGER standing_aside BEFORE INSERT OR UPDATE OF flows ON perdure.workers FOR EACH ROW
     WHEN (NEW.flows <> '{}') EXECUTE FUNCTION perdure.stand_release_aside();
 
--- Widens what a run asks of its inbox by the first signal of each topic that only a newer live build handles, so that
--- its worker notices such a signal in its turn. `newer` says whether there is a newer live build at all.
+-- Widens what a run asks of its inbox by the first signal of each topic that only another live build handles, so that
+-- its worker notices such a signal in its turn. `newer` says whether there is a newer live build.
 CREATE OR REPLACE FUNCTION perdure.wanted_by_builds(p_run uuid, INOUT wanted jsonb, OUT newer bool)
 LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     topics jsonb;
 BEGIN
-    SELECT count(*) > 0, jsonb_object_agg(topic, 1) FILTER (WHERE topic IS NOT NULL) INTO newer, topics
-    FROM perdure.runs r, perdure.newer_builds(r.id, r.flow_id, r.build) b LEFT JOIN unnest(b.handlers) topic ON true
+    SELECT coalesce(bool_or(b.newer), false), jsonb_object_agg(topic, 1) FILTER (WHERE topic IS NOT NULL) INTO newer, topics
+    FROM perdure.runs r, perdure.better_builds(r.id, r.epoch, r.flow_id, r.build) b
+    LEFT JOIN unnest(b.handlers) topic ON true
     WHERE r.id = p_run;
     IF topics IS NOT NULL THEN
         wanted := jsonb_set(wanted, '{inbox}', topics || (wanted -> 'inbox'));
@@ -3261,19 +3284,19 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (20, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 8,
-    "digest": "20148565e85b1871",
+    "revision": 9,
+    "digest": "f81e47bf9bd556c0",
     "sources": {
         "add_flows": "5e41ccfeac479ce3",
         "add_table": "6f60f8847790b55d",
         "admit": "eeece763139d68e1",
-        "announce_build": "3394a5e9aa22710c",
+        "announce_build": "5d198de25462410d",
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
         "apply_effects": "f274b8ebfaeb1f04",
         "apply_extra": "6be1859347044a1d",
-        "as_declared": "dfd3cbca05ef36aa",
         "backlog": "376bf8728b1a2d19",
+        "better_builds": "04df73fae05c9a5d",
         "cancel": "db28fafb646ddd23",
         "carry_events": "d34b376c2b2edafa",
         "check_name": "7bc556a739578c40",
@@ -3292,7 +3315,8 @@ UPDATE perdure.migrations SET functions = '{
         "create_relative": "cc629d49418e6437",
         "create_replay": "ffb6dbd5e801f4e5",
         "create_runs": "0afe30667009bcdb",
-        "declare_for_release": "dbe475640389d062",
+        "declare_for_release": "19af8e222eab2cbc",
+        "declared_spec": "ef75f86be5c92356",
         "delete_events": "af2e6a9826ca06be",
         "delete_runs": "d1dcb8e0925aa8b5",
         "deliver": "0a2d8de61eb2dca4",
@@ -3314,7 +3338,7 @@ UPDATE perdure.migrations SET functions = '{
         "finished_runs": "69777fce5247ea0f",
         "fire_trigger": "13824f7fbca77df9",
         "flows_with_runs": "9d92d11147a5d8bc",
-        "follow_builds": "2f586dcd0cd9fe58",
+        "follow_builds": "a51480faae377cac",
         "forget_runs": "ca578ae6076c3a60",
         "heartbeat": "f955c15745d7c509",
         "hold_given_tables": "4bb58abab3e1bbe2",
@@ -3339,12 +3363,11 @@ UPDATE perdure.migrations SET functions = '{
         "meter_chain": "d57c9b4b1991df8d",
         "micros": "eff64d6789f4a26f",
         "misnamed": "ad27139607a2659e",
-        "newer_builds": "621fbf93d745bd9b",
         "newest": "6a26621a48a15108",
         "next_in_chain": "07a854ed31d16def",
         "older_inputs": "6dec7581c72c759f",
         "outcomes": "8adc110fecd683a6",
-        "pass_on": "ca54f4a8d2c114e6",
+        "pass_on": "5c146a3120639a15",
         "pass_signals": "bf8a94266512fa60",
         "pause": "99a8bd6b63b197c2",
         "paused_runs": "58d00bec3d2a19a3",
@@ -3382,7 +3405,7 @@ UPDATE perdure.migrations SET functions = '{
         "unneeded": "4d1cef62208d6438",
         "unpause": "14d076959c8108b3",
         "wait_for_standby": "4720d9c94576b9aa",
-        "wanted_by_builds": "3438479bb019d264",
+        "wanted_by_builds": "205dffa1b8eb4e7f",
         "workspace_settings": "2a9b8c939c73431d"
     }
 }' WHERE version = 20;

@@ -46,6 +46,8 @@ async def ship(
     size: int = 0,  # old
     size: int | str = 0, express: bool = False,  # new
 ) -> str:
+    if order.id == 2:
+        await perdure.receive("go")
     return BUILD + getattr(order, "coupon", "")
 
 @perdure.step
@@ -233,12 +235,28 @@ async def test_perdure_run_changes_nothing_for_the_workers(cluster, effects, bui
     assert await command.exit_code() == 0
     assert await builds.greet() == OLD
 
+    # With no live worker its own limits apply, but only for as long as it runs.
+    old.destroy()
+    await cluster.sql("DELETE FROM perdure.workers")
+    effects.close("spawned")
+    command = builds.run(builds.file("new", "run"), "parent", effects)
+    await effects.seen("held", 2)
+    assert await builds.greet() == NEW
+    effects.open("spawned")
+    assert await command.exit_code() == 0
+    assert await builds.greet() == OLD
+
 
 async def test_a_run_goes_to_a_build_that_takes_its_input(cluster, effects, builds):
     await builds.start("old")
     new = await builds.start("new")
 
+    begun = await cluster.start("ship", order={"id": 2, "coupon": "-20"})
+    await cluster.reaches(begun, "waiting")
+
     await builds.hold(new)
+    await begun.signal("go")
+    await cluster.reaches(begun, reason="Its input has fields")
     runs = [
         (await cluster.start("ship", order={"id": 1}, express=True), "diverged", "new"),
         (await cluster.start("ship", order={"id": 1}, size="XL"), "diverged", "new"),
@@ -249,6 +267,7 @@ async def test_a_run_goes_to_a_build_that_takes_its_input(cluster, effects, buil
     for run, how, _ in [*runs, (wrong, "declined", None)]:
         await builds.passed_on(run, how)
     new.thaw()
+    assert await begun.result(PATIENCE) == "new-20"
     assert [await run.result(PATIENCE) for run, _, _ in runs] == [result for _, _, result in runs]
     with pytest.raises(perdure.RunFailed, match=r"does not fit ship.*no such order"):
         await wrong.result(PATIENCE)
@@ -339,7 +358,7 @@ async def test_a_signal_goes_to_the_build_that_understands_it(cluster, effects, 
         await run.signal("pay")
     for run in (ordered, payload, typed, diverging):
         await builds.passed_on(run, "deferred")
-    await cluster.reaches(unsure, reason='"more" is left for a newer build')
+    await cluster.reaches(unsure, reason='"more" is left for another build')
     new.thaw()
 
     assert (await ordered.result(PATIENCE))["coupon"] == "FIRST"
@@ -348,6 +367,19 @@ async def test_a_signal_goes_to_the_build_that_understands_it(cluster, effects, 
     assert await typed.result(PATIENCE) == "XL"
     # The new build cannot follow this run's log, so it comes back.
     assert await diverging.result(PATIENCE) == "old"
+
+
+async def test_a_signal_goes_to_an_older_build_if_only_that_has_a_handler(cluster, builds):
+    handling = await builds.start("new")
+    await builds.hold(handling)
+    await builds.start("old")
+    taken, wrong = await cluster.start("cart"), await cluster.start("cart")
+    for run, payload in [(taken, "SAVE"), (wrong, 5)]:
+        await run.signal("coupon", payload)
+        await run.signal("pay")
+        await builds.passed_on(run, "deferred")
+    handling.thaw()
+    assert [(await run.result(PATIENCE))["coupon"] for run in (taken, wrong)] == ["SAVE", ""]
 
 
 async def test_a_poll_is_left_to_the_build_that_has_its_function(cluster, builds):

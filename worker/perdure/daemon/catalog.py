@@ -39,6 +39,10 @@ class Catalog:
             known = sorted({spec.queue for spec in manifest.flows})
             log.warning("no flow of the app is in these queues", queues=queues, its_queues=known)
 
+    async def announce(self) -> None:
+        """Gives this build its say on its flows. Call it after a heartbeat, which is what makes the build live."""
+        await self._database.fetch("announce_build", self.build, list(self.specs))
+
     async def load_graph(self, flow_id: int) -> Graph | None:
         """None for a flow in code."""
         if graph := await self._storage.do(self._storage.graph(flow_id)):

@@ -137,6 +137,7 @@ class Daemon:
     async def _announce(self) -> None:
         await self._catalog.register(self.manifest)
         await self._heartbeat.beat()
+        await self._catalog.announce()
 
     async def _withdraw(self) -> None:
         await self._notifier.flush()

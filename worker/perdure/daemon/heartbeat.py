@@ -46,7 +46,6 @@ class Heartbeat:
         self._due = 0.0
         self._last_renewal = float("inf")
         self._serving = True
-        self._announced: tuple[str, list[int]] | None = None  # the build and the flows
         self.problem: str | None = None
 
     def look(self) -> None:
@@ -77,16 +76,15 @@ class Heartbeat:
     async def beat(self) -> None:
         held, sent = list(self._slots.claims), uptime()
         self._due = sent + self._every
-        build, flows = self._catalog.build, list(self._catalog.specs) if self._serving else []
         row = await self._database.row(
             "heartbeat",
             *_identities(held),
             [claim.elapsed for claim in held],
             self._settings.lease,
             self._worker_id,
-            build,
+            self._catalog.build,
             self._settings.slots,
-            flows,
+            list(self._catalog.specs) if self._serving else [],
             self._catalog.capabilities if self._serving else [],
             self._settings.queues,
         )
@@ -101,9 +99,6 @@ class Heartbeat:
         # A row that was locked is tried again soon, unless the commit that locked it renews it first.
         if any(not claim.over and claim.deadline < deadline - self._every for claim in held):
             self._due = min(self._due, uptime() + _RETRY)
-        if self._announced != (build, flows):
-            await self._database.fetch("announce_build", build, flows)
-            self._announced = build, flows
 
     async def _look(self) -> None:
         if held := list(self._slots.claims):

@@ -29,14 +29,15 @@ class Admission:
         """Awaited in the flow's task. It never returns if the run is passed on."""
         execution = self._execution
         flow, run = execution.flow, execution.run
-        # A run with a log has been taken before. If its input no longer fits, the replay diverges.
-        fresh = flow.in_code and not execution.replay.remaining
-        may_pass_on = fresh and run.reason != claims.LAST_RESORT
+        may_pass_on = flow.in_code and run.reason != claims.LAST_RESORT
         try:
             arguments = flow.parameters.convert(given)
         except Misfit as misfit:
+            # A run with a log has been taken before, so its replay diverges, which offers it to other builds.
+            if execution.replay.remaining or not flow.in_code:
+                raise
             assert run.input is not None
-            if fresh and inputs.is_for_other_code(flow.spec, run.input):
+            if inputs.is_for_other_code(flow.spec, run.input):
                 reason = f"{misfit} The run was started for other code, and goes on when a worker has that."
                 await self._pass_on(claims.Diverged(readable(reason)))
             elif may_pass_on:

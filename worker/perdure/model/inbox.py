@@ -62,10 +62,9 @@ class Message(msgspec.Struct, frozen=True, array_like=True):
 class InboxPage(msgspec.Struct, frozen=True):
     # The run's count of deliveries as of this read; parking succeeds only if it has not moved.
     counter: int
-    messages: list[Message]
+    messages: list[Message]  # with the first of each topic that only another live build has a handler for
     cut: bool = False  # later messages were left out for their size
-    # Whether a newer build of the flow is live. If so, the messages include signals that only it has a handler for.
-    newer_build: bool = False
+    newer_build: bool = False  # whether a newer build of the flow is live
 
 
 class Decision(msgspec.Struct, frozen=True):

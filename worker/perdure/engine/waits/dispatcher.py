@@ -60,7 +60,7 @@ class Dispatcher:
         self.state: StateKeeper | None = None
         self.newer_build = False  # whether one was live at the last read
         self._asked: Container[str] = ()  # the topics that the last read asked for
-        self._left: set[str] = set()  # topics whose signals are left for a newer build
+        self._left: set[str] = set()  # topics whose signals are left for another build
         self._deferral: claims.Released | None = None
         self._event_queries: dict[str, EventQuery] = {}
         self._events_taken: dict[tuple[str, bytes], tuple[dict[str, Any], set[int]]] = {}  # with the match
@@ -133,7 +133,7 @@ class Dispatcher:
         """
         if self._reading or not (self._sleepers or self.state):
             return False
-        # Nothing may overtake a signal that is left for a newer build, unless a step in flight may be waiting for it.
+        # Nothing may overtake a signal that is left for another build, unless a step in flight may be waiting for it.
         if self._deferral and not self._execution.steps.running:
             return False
         first = self._first_deadline()
@@ -197,10 +197,10 @@ class Dispatcher:
             self._stale = self._stale or message.topic in self._listeners
 
     def defer(self, message: Message) -> None:
-        """Leaves a signal in the inbox, and hands the run to a newer build at the next step boundary."""
+        """Leaves a signal in the inbox, and hands the run to another build at the next step boundary."""
         self.save_state()
         self._left.update([message.topic], self.state.handlers if self.state else ())
-        reason = f'The signal "{message.topic.partition(":")[2]}" is left for a newer build'
+        reason = f'The signal "{message.topic.partition(":")[2]}" is left for another build'
         self._deferral = self._deferral or claims.Released("deferred", readable(reason))
         self._execution.stop(self._deferral)
 

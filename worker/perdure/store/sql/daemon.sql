@@ -21,8 +21,8 @@ SELECT perdure.micros(clock_timestamp()) AS now,
 SELECT held, status::text, mail, pause_requested FROM perdure.heartbeat($1, $2, NULL, NULL)
 
 -- name: remove_worker
-WITH removed AS (DELETE FROM perdure.workers WHERE id = $1 RETURNING flows)
-SELECT perdure.follow_builds(flows) FROM removed
+WITH removed AS (DELETE FROM perdure.workers WHERE id = $1 RETURNING build)
+SELECT perdure.follow_builds(ARRAY(SELECT flow_id FROM perdure.declarations d WHERE d.build = removed.build)) FROM removed
 
 -- name: register_build
 SELECT name, version, id FROM perdure.register_build($1, $2, $3)

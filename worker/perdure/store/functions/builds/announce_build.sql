@@ -1,4 +1,4 @@
--- Gives a build its say, once its worker has begun or ceased to serve p_flows. Signals may have come for its handlers
+-- Gives a build its say, once its worker has begun to serve p_flows. Signals may have come for its handlers
 -- before it was live, to runs that another build had parked or holds. Those runs are made to read their inboxes again.
 CREATE OR REPLACE FUNCTION perdure.announce_build(p_build text, p_flows bigint[]) RETURNS void LANGUAGE plpgsql
 SET jit = off AS $$
@@ -8,7 +8,7 @@ DECLARE
         WHERE flow_id = ANY (p_flows) AND build = p_build
     );
 BEGIN
-    PERFORM perdure.follow_builds();
+    PERFORM perdure.follow_builds(p_flows);
     IF handled <> '{}' THEN
         INSERT INTO perdure.inbox (address, topic)
         SELECT m.address, m.topic

@@ -2,9 +2,9 @@
 -- This keeps what it wrote as the oldest build's declaration, and gives the row back to a newer build that is live.
 CREATE OR REPLACE FUNCTION perdure.declare_for_release() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
-    INSERT INTO perdure.declarations VALUES (NEW.id, '', to_jsonb(NEW), '-infinity')
-    ON CONFLICT (flow_id, build) DO UPDATE SET spec = excluded.spec, seen_at = now();
-    PERFORM perdure.follow_builds(ARRAY[NEW.id]);
+    INSERT INTO perdure.declarations VALUES (NEW.id, '', to_jsonb(NEW), '-infinity', now())
+    ON CONFLICT (flow_id, build) DO UPDATE SET spec = excluded.spec, decided_at = now(), seen_at = now();
+    PERFORM perdure.follow_builds(ARRAY[NEW.id], '');
     RETURN NULL;
 END $$;
 

@@ -1,9 +1,9 @@
 -- Ends a claim whose build cannot go on with the run, or had better not, and offers the run to other live builds.
 -- `diverged_builds` lists those that may not claim it. The caller has locked the run's row. p_why is one of:
 --   diverged  this build cannot go on. With no other left, the run pauses until one comes.
---   declined  it cannot take the input, or not whole. With no other left, the next claim's reason is `last_resort`, and
---             whoever gets it takes the input as it can, or fails the run.
---   deferred  a newer build would make more of a signal. Only newer ones are offered the run, so this comes to an end.
+--   declined  the input does not fit, and may simply be wrong. With no other left, the next claim's reason is
+--             `last_resort`, and that claim fails the run.
+--   deferred  another build would make more of the input or a signal. Only perdure.better_builds are offered the run.
 CREATE OR REPLACE FUNCTION perdure.pass_on(r perdure.runs, p_why text, p_reason text) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     next_reason text := CASE p_why WHEN 'diverged' THEN 'diverged' ELSE 'offered' END;
@@ -12,7 +12,7 @@ BEGIN
     IF p_why = 'deferred' THEN
         r.diverged_builds := ARRAY(
             SELECT build FROM perdure.live_builds(r.flow_id)
-            EXCEPT SELECT build FROM perdure.newer_builds(r.id, r.flow_id, r.build)
+            EXCEPT SELECT build FROM perdure.better_builds(r.id, r.epoch, r.flow_id, r.build)
         );
     ELSIF p_why = 'diverged' AND r.claim_reason = 'offered' THEN
         -- Those that only passed it on may have it again.

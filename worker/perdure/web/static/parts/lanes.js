@@ -26,7 +26,7 @@ const ENDED = {
   paused: ["paused", "Paused"],
   diverged: ["paused", "Diverged from the log"],
   declined: ["paused", "Could not take the input"],
-  deferred: ["paused", "Left it for a newer build"],
+  deferred: ["paused", "Left it for another build"],
   storage: ["paused", "Storage was down"],
   lease_expired: ["failed", "Lost its lease: worker died or froze"],
   crashed: ["failed", "Its process crashed"],
