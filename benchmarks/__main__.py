@@ -24,6 +24,7 @@ JOBS = (
     "data",
     "wide",
     "replay",
+    "long_log",
     "growth",
     "slots",
     "django",

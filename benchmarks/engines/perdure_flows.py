@@ -1,6 +1,8 @@
 """The app that Perdure's workers serve."""
 
 import asyncio
+import os
+import resource
 import time
 from datetime import timedelta
 from pathlib import Path
@@ -78,6 +80,27 @@ async def count_then_wait(steps: int, wakes: int) -> tuple[int, list[float]]:
     for _ in range(steps):
         count = (await advance_purely(count))["count"]
     return count, [await time_since(await perdure.receive("go")) for _ in range(wakes)]
+
+
+@perdure.step
+async def noise(size: int) -> bytes:
+    return os.urandom(size)
+
+
+@perdure.step
+async def peak_kib() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+@perdure.flow
+async def write_then_wait(steps: int, size: int) -> tuple[int, int]:
+    """Returns the bytes that its steps gave, and the peak memory of the executors that wrote and replayed them."""
+    total = 0
+    for _ in range(steps):
+        total += len(await noise(size))
+    writing = await peak_kib()
+    await perdure.sleep(2)
+    return total, max(writing, await peak_kib())
 
 
 @perdure.step

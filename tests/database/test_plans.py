@@ -49,6 +49,7 @@ async def rows_read_in_a_runs_life(connection):
     held = run["run_id"], run["epoch"], run["token"]
     assert (await exchange("step", [(*held, 1, 1, b"step", 0)]))["verdicts"] == [0]
     assert (await exchange("step again", [(*held, 1, 1, b"step", 0)]))["verdicts"] == [0]
+    await do("log", "log_page", run["run_id"], 0, 1000)
     await do("heartbeat", "heartbeat", [run["run_id"]], [run["token"]], [0], 10, "other", "build", 1, [], [], [])
     await do("signal", "post_signal", "default", run["run_id"], "go", b"", "ada")
     await do("delivery", "deliver")

@@ -165,7 +165,11 @@ def test_harmless_edits_do_not_diverge(simulator):
     assert deploy_and_wake(simulator, old, new).result() == "appended"
 
 
-def test_patched_is_true_only_for_runs_that_had_not_passed_it(simulator):
+@pytest.mark.parametrize("long", [False, True])
+def test_patched_is_true_only_for_runs_that_had_not_passed_it(simulator, request, long):
+    if long:
+        request.getfixturevalue("in_pieces")
+
     def code(patch):
         async def body(name: str):
             await perdure.receive("first")

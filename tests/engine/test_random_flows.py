@@ -133,7 +133,7 @@ async def play(shape, crash_at=None):
         result = await run.result()
 
     assert world.repeated == [], played.crash
-    for stored in world.tables.runs.values():
+    for stored in world.store.runs.values():
         outcomes = Counter(entry.key for entry in stored.log if entry.ordered and entry.final)
         assert set(outcomes.values()) <= {1}, played.crash
         assert stored.status.finished, played.crash
@@ -159,3 +159,13 @@ async def test_races_and_timeouts_replay_as_they_went_after_a_crash_anywhere(see
     assert moments > 10
     for moment in range(1, moments + 1):
         await play(shape, moment)
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_a_log_that_comes_in_pieces_replays_as_a_whole_one_does(seed, request):
+    shape = make_shape(random.Random(seed), STEADY)
+    expected, moments = await play(shape)
+
+    request.getfixturevalue("in_pieces")
+    for moment in range(1, moments + 1):
+        assert (await play(shape, moment))[0] == expected

@@ -317,3 +317,17 @@ async def test_a_write_that_was_cancelled_is_not_tried_again(open_s3, web):
     await store.close()
     await until(lambda: not any(thread.name.startswith("perdure-s3") for thread in threading.enumerate()))
     assert len(web.requests) == 1
+
+
+async def test_an_object_is_written_and_read_in_chunks(store):
+    data = os.urandom(9_000_000)
+
+    async def chunks():
+        for start in range(0, len(data), 700_000):
+            yield data[start : start + 700_000]
+
+    await store.put_stream(NAME, chunks())
+    assert [found.name async for found in store.list("")] == [NAME]
+    assert await store.get(NAME) == data
+    for offset in (0, 8_999_000, 9_000_000):
+        assert await store.read(NAME, offset, 5000) == data[offset : offset + 5000]

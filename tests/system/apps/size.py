@@ -1,6 +1,8 @@
 """Flows that write or read far more than the others on their worker."""
 
 import asyncio
+import random
+import zlib
 from dataclasses import dataclass
 
 import perdure
@@ -57,3 +59,23 @@ async def pile_up(count: int) -> str:
 def add(pile: Pile, text: str) -> None:
     pile.text += text[0]
     pile.count += 1
+
+
+@step
+async def noise(seed: int, size: int) -> bytes:
+    effect("noise")
+    return random.Random(seed).randbytes(size)
+
+
+@flow
+async def long_log(count: int, wakes: int = 1) -> tuple[int, bool, int]:
+    """Its line, its patch and its child are far into the log, and a replay looks each of them up by key."""
+    checksum, large = 0, await noise(-1, 100_000)
+    for seed in range(count):
+        checksum = zlib.crc32(await noise(seed, 60_000), checksum)
+    perdure.log.info("all read")
+    patched, from_child = await perdure.patched("late"), await small()
+    for _ in range(wakes):
+        await perdure.receive("go")
+        await held("woken")
+    return checksum, patched, from_child + len(large)

@@ -133,7 +133,7 @@ class Claim:
         else:
             if not self.ending:
                 self.buffer.loaded(stored)
-                self._execute(stored.data)
+                self._execute(stored.data if stored else b"")
 
     def _execute(self, data: bytes) -> None:
         if self._stopping or self._pool.broken or not (flow := self._known):

@@ -1,9 +1,9 @@
-"""Serving an executor's requests: objects, the inbox, flows, connections and permits for transactions."""
+"""Serving an executor's requests: objects, the log, the inbox, flows, connections and permits for transactions."""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any
 
 from perdure.daemon.storage_thread import StorageThread
@@ -12,6 +12,7 @@ from perdure.executor import protocol
 from perdure.model import claims
 from perdure.model.errors import Damaged, Unavailable
 from perdure.store.database import Database
+from perdure.store.logs import StoredLog
 from perdure.store.outages import explain, insist
 
 _WORTH_A_WORD = 1.0  # seconds
@@ -36,6 +37,7 @@ class Requests:
         self._on_error = on_error
         self._queueing = asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
+        self._pieces: AsyncIterator[StoredLog] | None = None
         self._permits: dict[int, asyncio.Task[None]] = {}
 
     def serve(self, request: protocol.ForClaim) -> None:
@@ -51,8 +53,10 @@ class Requests:
                 self.spawn(self._answer(number, lambda: storage.tokens.is_connected(run.workspace, name)))
             case protocol.GetToken(number, name, rejected):
                 self.spawn(self._answer(number, lambda: storage.tokens.token(run.workspace, name, rejected)))
-            case protocol.Fetch():
-                self.spawn(self._fetch(request))
+            case protocol.Fetch(number, pointer):
+                self.spawn(self._read(number, lambda: storage.logs.get_value(pointer)))
+            case protocol.ReadLog(number, from_start):
+                self.spawn(self._read(number, lambda: self._next_piece(from_start)))
             case protocol.TakePermit(number):
                 self._permits[number] = self.spawn(self._hold_permit(number))
             case protocol.ReturnPermit(number):
@@ -80,15 +84,23 @@ class Requests:
         value = await insist(self._database, self._run, lambda: self._storage.do(attempt()), warn)
         self._reply(protocol.Reply(number, value))
 
-    async def _fetch(self, request: protocol.Fetch) -> None:
-        storage, reply = self._storage, protocol.Reply(request.request)
+    async def _read(self, number: int, read: Callable[[], Coroutine[Any, Any, bytes]]) -> None:
+        """No work is lost if a read fails, so it is tried once, and the executor lets go of the run."""
+        reply = protocol.Reply(number)
         try:
-            reply.value = await storage.do(storage.logs.get_value(request.pointer))
+            reply.value = await self._storage.do(read())
         except Unavailable as error:
             reply.unavailable = str(error)
         except Damaged as error:
             reply.damaged = str(error)
         self._reply(reply)
+
+    async def _next_piece(self, from_start: bool) -> bytes:
+        """It runs on the storage thread, and returns nothing after the last piece."""
+        if from_start or self._pieces is None:
+            self._pieces = self._storage.logs.pieces(self._run.run_id)
+        piece = await anext(self._pieces, None)
+        return piece.count.to_bytes(4) + piece.data if piece else b""
 
     async def _hold_permit(self, number: int) -> None:
         await self._take_permit()

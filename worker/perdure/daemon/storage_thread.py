@@ -48,8 +48,8 @@ class StorageThread:
         """Runs a coroutine of `logs`, or of this class, on the storage thread."""
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._loop))
 
-    async def load(self, run: Assignment) -> StoredLog:
-        """Loads the log, and the payloads that the claim left out.
+    async def load(self, run: Assignment) -> StoredLog | None:
+        """Loads the payloads that the claim left out, and the log unless it is long.
 
         It is read after the claim, so that it has all that earlier claims committed.
         """
@@ -58,7 +58,7 @@ class StorageThread:
             if (size := row["size"]) > MIB:
                 (row,) = await self.database.fetch("run_payloads", run.run_id, 2**31 - 1, size=size)
             run.input, run.state, run.tags = row["input"], row["state"], row["tags"]
-        return await self.logs.load(run.run_id) if run.entries else StoredLog(0, b"", 0)
+        return await self.logs.load_if_short(run.run_id) if run.entries else StoredLog(0, b"", 0)
 
     def known_secrets(self, run: Assignment) -> Stored | None:
         """The cached secrets of the run's workspace, unless they have changed since. Any thread may call this."""

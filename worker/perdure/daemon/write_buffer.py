@@ -48,9 +48,10 @@ class WriteBuffer:
         self.committed = 0  # the last sequence number
         self.in_journal = 0  # entries that no checkpoint has yet
 
-    def loaded(self, log: StoredLog) -> None:
-        self.in_journal = log.count - log.checkpointed
-        self._whole = bytearray(log.data) if not log.checkpointed and len(log.data) <= _SMALL_LOG else None
+    def loaded(self, log: StoredLog | None) -> None:
+        """None stands for a long log, any of which may be in the journal."""
+        self.in_journal = log.count - log.checkpointed if log else self._length
+        self._whole = bytearray(log.data) if log and not log.checkpointed and len(log.data) <= _SMALL_LOG else None
 
     def forget_log(self) -> None:
         """Drops the copy of the whole log, since the database has pieces that it does not match."""

@@ -17,7 +17,7 @@ from perdure.engine import replay, spinning
 from perdure.engine.loop import FlowLoop
 from perdure.engine.main_task import MainTask
 from perdure.engine.operation import UNDECODED, Operation
-from perdure.engine.replay import Divergence, Replay
+from perdure.engine.replay import Divergence, LongLog, Replay
 from perdure.engine.steps.call import StepQueue
 from perdure.engine.waits.dispatcher import Dispatcher
 from perdure.engine.waits.timers import start_timer
@@ -49,7 +49,7 @@ class Execution:
         self,
         flow: Flow[..., Any],
         run: claims.Assignment,
-        log: list[Entry],
+        log: list[Entry] | LongLog,
         host: Host,
         *,
         before_outcome: Callable[[str], None] | None = None,
@@ -240,15 +240,23 @@ class Execution:
 
     def _replay(self) -> bool:
         """Whether the run has come to the end of its log, and goes on."""
-        self.main.run_until_idle()
-        if self.main.admission.undecided:
-            return False
-        while self.replay.remaining:
+        log = self.replay
+        while log.remaining or not log.has_more:
+            self.main.run_until_idle()
+            if self.main.admission.undecided:
+                return False
+            if not log.remaining:
+                self._go_live()
+                return not self.closed
             if not self._replay_next():
                 return False
-            self.main.run_until_idle()
-        self._go_live()
-        return not self.closed
+        self._blocked = True
+        self.in_background(self._read_on())
+        return False
+
+    async def _read_on(self) -> None:
+        await self.replay.read_on()
+        self._blocked = False
 
     def _replay_next(self) -> bool:
         entry = self.replay.remaining[0]

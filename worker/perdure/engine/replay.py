@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Collection, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
 
 from perdure.model import codec, secrets
-from perdure.model.entries import OVERRIDE, STEP, Entry, Kind, Phase, from_reusable
+from perdure.model.entries import LINE, OVERRIDE, STEP, Entry, Kind, Phase, from_reusable
 from perdure.model.jsonio import preview, to_json
 from perdure.model.text import readable
 
 if TYPE_CHECKING:
     from perdure.engine.operation import Operation
     from perdure.model.effects import Effect
+
+# Reads a log from its start, in pieces. It can be called again.
+LongLog = Callable[[], AsyncIterator[list[Entry]]]
 
 _NOUNS = {Kind.STEP: "step", Kind.WAIT: "wait", Kind.CHILD: "child", Kind.CLOCK: "call"}
 
@@ -34,7 +37,15 @@ class Divergence(Exception):
 
 
 class Replay:
-    def __init__(self, log: list[Entry]) -> None:
+    """The entries that the flow has yet to be given, in order, and those that it looks up by key.
+
+    A long log is read twice. The flow may ask about any part of it at any time, as in whether it has a patch's mark or
+    which id a child was given. So the first reading keeps just those answers, and proves the whole log intact before
+    any of the flow's code runs. The second fills `remaining` with one piece at a time. Flow code runs only while
+    `remaining` has an entry or `has_more` is false, so an empty `remaining` still tells it that the log has ended.
+    """
+
+    def __init__(self, log: list[Entry] | LongLog) -> None:
         self.remaining: deque[Entry] = deque()
         self.reusables: dict[str, Entry] = {}
         self._child_links: dict[str, Entry] = {}  # see model/replay/children.py
@@ -49,22 +60,46 @@ class Replay:
         self._outcomes: set[str] = set()
         self._marks: set[str] = set()
         self._references: dict[str, str] = {}
-        for entry in log:
-            if not entry.ordered:
+        self._pieces: AsyncIterator[list[Entry]] | None = None
+        if isinstance(log, list):
+            self._index(log)
+            self._queue(log)
+        else:
+            self._pieces = self._read_twice(log)
+        self.has_more = self._pieces is not None
+
+    async def _read_twice(self, read: LongLog) -> AsyncIterator[list[Entry]]:
+        async for piece in read():
+            self._index(piece)
+        async for piece in read():
+            yield piece
+
+    async def read_on(self) -> None:
+        """Takes the next piece of a long log. Raises Unavailable or Damaged."""
+        assert self._pieces
+        piece = await anext(self._pieces, None)
+        self.has_more = piece is not None
+        self._queue(piece or [])
+
+    def _queue(self, entries: list[Entry]) -> None:
+        self.remaining.extend([entry for entry in entries if entry.ordered])
+        self._outcomes = {entry.key for entry in self.remaining if entry.final}
+
+    def _index(self, entries: list[Entry]) -> None:
+        for entry in entries:
+            if entry.kind >= LINE:
                 self._keep_by_key(entry)
-            else:
-                self.remaining.append(entry)
-                if entry.final:
-                    self._outcomes.add(entry.key)
             if entry.ref:
                 self._references[entry.key] = entry.ref
             for name in entry.secrets:
                 secrets.learn(name)  # so that the secret is censored from the start of the claim
 
     def _keep_by_key(self, entry: Entry) -> None:
+        if entry.kind is LINE and entry.attempt:
+            return  # a step's line, which nothing looks up
         self._marks.add(entry.key)
         if entry.kind is Kind.GROUP:
-            self.groups[entry.key] = entry
+            self.groups[entry.key] = replace(entry, input=b"", value=b"")  # those are only for readers
         elif reusable := from_reusable(entry):
             (self.reusables if reusable.final else self._child_links)[reusable.key] = reusable
         elif entry.kind is Kind.MARK and entry.key.startswith(OVERRIDE):
@@ -91,6 +126,7 @@ class Replay:
         return self.patches[key]
 
     def has_outcome(self, key: str) -> bool:
+        """True if the log is known to answer it. Of a long log only the present piece is known."""
         return key in self._outcomes
 
     def has_mark(self, key: str) -> bool:

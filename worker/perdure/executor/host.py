@@ -72,12 +72,28 @@ class DaemonHost:
 
     def begin(self, log: bytes) -> None:
         try:
-            entries = decode_entries(self._run.entries, log)
+            entries = decode_entries(self._run.entries, log) if log or not self._run.entries else None
         except Damaged as error:
             self.end(claims.storage_trouble(error, self.now()), clean=True)
         else:
-            self._execution = Execution(self._flow, self._run, entries, self)
+            self._execution = Execution(self._flow, self._run, self._read_log if entries is None else entries, self)
             self._execution.advance()
+
+    async def _read_log(self) -> AsyncIterator[list[Entry]]:
+        count, piece = 0, b""
+        while piece := await self._read_piece(from_start=not piece):
+            entries = decode_entries(int.from_bytes(piece[:4]), piece[4:])
+            count += len(entries)
+            yield entries
+        if count != self._run.entries:
+            raise Damaged(f"The run's log has {count} entries, and its claim found {self._run.entries}.")
+
+    async def _read_piece(self, *, from_start: bool) -> bytes:
+        self.set_idle(True)  # loading a log is no part of the run's executing time
+        try:
+            return await self._ask(protocol.ReadLog(next(self._request_ids), from_start))
+        finally:
+            self.set_idle(False)
 
     def receive(self, message: protocol.ToExecutor) -> None:
         assert self._execution

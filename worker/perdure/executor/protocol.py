@@ -111,7 +111,7 @@ class Progress(_Message):
 
 class Begin(_Message):
     run: Assignment
-    log: bytes
+    log: bytes  # empty too if the log is long: the executor then asks for its pieces
     progress: Progress
     document: bytes | None = None  # a graph flow's
     secrets: Stored | None = None  # sent only with an executor's first claim, since its later ones have the same
@@ -223,6 +223,13 @@ class Fetch(_Message):
     pointer: bytes
 
 
+class ReadLog(_Message):
+    """Asks for the next piece of a long log. The answer is its number of entries in 4 bytes, and then the entries."""
+
+    request: int
+    from_start: bool
+
+
 class ReadInbox(_Message):
     request: int
     wanted: str  # a Wanted in JSON
@@ -255,7 +262,7 @@ class ReturnPermit(_Message):
     request: int
 
 
-Request = Store | Fetch | ReadInbox | FindFlow | IsConnected | GetToken | TakePermit
+Request = Store | Fetch | ReadLog | ReadInbox | FindFlow | IsConnected | GetToken | TakePermit
 ForClaim = Append | Live | Idle | Watch | End | Request | ReturnPermit
 FromExecutor = ForClaim | Imported | Ready | NotLoaded | Measured | Output
 

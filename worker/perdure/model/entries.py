@@ -2,6 +2,7 @@
 
 import enum
 import struct
+from contextlib import suppress
 
 import msgspec
 
@@ -102,3 +103,45 @@ def decode_entries(count: int, data: bytes) -> list[Entry]:
         return _decode(struct.pack(">BI", 0xDD, count) + data)
     except msgspec.DecodeError as error:
         raise Damaged(f"The run's log cannot be decoded: {error}.") from None
+
+
+# MessagePack's types from 0xC0 to 0xDF. For most, the tag gives the number of bytes that follow.
+_FIXED = {0xCA: 4, 0xCB: 8, 0xCC: 1, 0xCD: 2, 0xCE: 4, 0xCF: 8, 0xD0: 1, 0xD1: 2, 0xD2: 4, 0xD3: 8}
+# For the others a length follows: its width, and how many values it counts for each unit, or 0 if it counts bytes.
+_COUNTED = {
+    0xC4: (1, 0), 0xC5: (2, 0), 0xC6: (4, 0), 0xD9: (1, 0), 0xDA: (2, 0), 0xDB: (4, 0),
+    0xDC: (2, 1), 0xDD: (4, 1), 0xDE: (2, 2), 0xDF: (4, 2),
+}  # fmt: skip
+
+
+def measure_entries(data: bytes | bytearray, most: int) -> tuple[int, int]:
+    """How many whole entries `data` begins with, up to `most`, and where they end.
+
+    Entries carry no length, and msgspec decodes only whole documents, so this steps over their values. It knows every
+    type of MessagePack but its extensions, which no field of an entry uses.
+    """
+    count = end = position = 0
+    with suppress(IndexError):
+        while count < most:
+            pending = 1
+            while pending:
+                tag = data[position]
+                position += 1
+                pending -= 1
+                if tag < 0x80:
+                    continue
+                if tag < 0xA0:
+                    pending += (tag & 15) * (2 if tag < 0x90 else 1)
+                elif tag < 0xC0:
+                    position += tag & 31
+                elif tag in _COUNTED:
+                    width, values = _COUNTED[tag]
+                    length = int.from_bytes(data[position : position + width])
+                    position += width if values else width + length
+                    pending += values * length
+                else:
+                    position += _FIXED.get(tag, 0)
+            if position > len(data):
+                break
+            count, end = count + 1, position
+    return count, end

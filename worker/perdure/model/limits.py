@@ -21,6 +21,7 @@ MAX_LINE = 16 * KIB
 INLINE_VALUE = 64 * KIB  # a larger result is stored by reference
 INLINE_INPUT = 4 * KIB  # a larger step input is logged as a fingerprint and a preview
 INLINE_LOG = 64 * KIB  # a larger checkpoint goes to the object store
+SHORT_LOG = 8 * MIB  # a longer log is never held in memory whole
 
 SMALL_WRITE = 256 * KIB  # a larger write commits by itself, so that no small one waits for it
 SLOWEST_LINK = 100_000  # bytes a second; a transfer slower than this counts as an outage

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from perdure.daemon.maintenance.retention import pace
@@ -46,6 +46,11 @@ async def _collect(storage: StorageThread, prefix: Row) -> int:
 
 
 async def _pointed_to(storage: StorageThread, run_id: str) -> set[str]:
-    values = [entry.value for entry in (await storage.logs.load(run_id)).entries()]
-    values += [row[0] for row in await storage.database.fetch("pointers_beside_log", run_id)]
+    names = _names(row[0] for row in await storage.database.fetch("pointers_beside_log", run_id))
+    async for piece in storage.logs.pieces(run_id):
+        names |= _names(entry.value for entry in piece.entries())
+    return names
+
+
+def _names(values: Iterable[bytes]) -> set[str]:
     return {Pointer.decode(value).name for value in values if is_pointer(value)}

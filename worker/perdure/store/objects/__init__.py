@@ -1,12 +1,17 @@
 """Immutable objects, found again by pointers that name their store."""
 
+import hashlib
 import os
+from collections.abc import AsyncIterator
 
 from perdure.model.errors import Damaged, InvalidInput
+from perdure.model.limits import MIB
 from perdure.model.pointers import Pointer, digest
 from perdure.store.database import Database
 from perdure.store.objects import postgres
 from perdure.store.objects.base import PAGE, ObjectStore, checked_name
+
+_CHUNK = 4 * MIB
 
 
 class Objects:
@@ -22,16 +27,43 @@ class Objects:
 
     async def put(self, run_id: str, epoch: int, suffix: str, data: bytes, size: int) -> Pointer:
         """`size` is that of what `data` stands for. The name is new, so no late upload can overwrite anything."""
-        name = f"{run_id}/{epoch}-{os.urandom(8).hex()}.{suffix}"
-        await self.database.fetch("note_upload", run_id, self.default.url)
+        name = await self._new_name(run_id, epoch, suffix)
         await self.default.put(name, data)
         return Pointer(self.default.url, name, size, digest(data))
 
+    async def put_stream(
+        self, run_id: str, epoch: int, suffix: str, chunks: AsyncIterator[bytes], size: int
+    ) -> Pointer:
+        """Like `put`, for an object of any size."""
+        name, hashing = await self._new_name(run_id, epoch, suffix), hashlib.sha256()
+
+        async def hashed() -> AsyncIterator[bytes]:
+            async for chunk in chunks:
+                hashing.update(chunk)
+                yield chunk
+
+        await self.default.put_stream(name, hashed())
+        return Pointer(self.default.url, name, size, hashing.digest())
+
+    async def _new_name(self, run_id: str, epoch: int, suffix: str) -> str:
+        await self.database.fetch("note_upload", run_id, self.default.url)
+        return f"{run_id}/{epoch}-{os.urandom(8).hex()}.{suffix}"
+
     async def get(self, pointer: Pointer) -> bytes:
         data = await self.store(pointer.store).get(pointer.name)
-        if digest(data) != pointer.sha256:
-            raise Damaged(f"The object {pointer.name} in {pointer.store} is damaged: its hash is not the logged one.")
+        _check_hash(pointer, digest(data))
         return data
+
+    async def stream(self, pointer: Pointer) -> AsyncIterator[bytes]:
+        """Like `get`, for an object of any size. Its hash is checked before the last chunk."""
+        store, hashing, offset = self.store(pointer.store), hashlib.sha256(), 0
+        while len(chunk := await store.read(pointer.name, offset, _CHUNK)) == _CHUNK:
+            hashing.update(chunk)
+            offset += _CHUNK
+            yield chunk
+        hashing.update(chunk)
+        _check_hash(pointer, hashing.digest())
+        yield chunk
 
     async def copy(self, pointer: Pointer, run_id: str) -> Pointer:
         """A copy that belongs to another run, and so outlives the first."""
@@ -57,6 +89,11 @@ class Objects:
     async def close(self) -> None:
         for store in self._stores.values():
             await store.close()
+
+
+def _check_hash(pointer: Pointer, found: bytes) -> None:
+    if found != pointer.sha256:
+        raise Damaged(f"The object {pointer.name} in {pointer.store} is damaged: its hash is not the logged one.")
 
 
 def _open(url: str) -> ObjectStore:

@@ -29,6 +29,12 @@ class ObjectStore(Protocol):
     async def get(self, name: str) -> bytes:
         """Raises `Damaged` when the store answers but has no such object."""
 
+    async def put_stream(self, name: str, chunks: AsyncIterator[bytes]) -> None:
+        """Like `put`, for an object that comes in chunks."""
+
+    async def read(self, name: str, offset: int, size: int) -> bytes:
+        """Like `get`, for `size` bytes from `offset` on. There are fewer only at the object's end."""
+
     async def delete(self, names: Sequence[str]) -> None:
         """An object that is already gone is no error."""
 

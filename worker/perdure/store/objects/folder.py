@@ -7,6 +7,7 @@ import os
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import TypeVar
@@ -32,7 +33,22 @@ class FolderStore:
         await self._in_thread(f"write {name} to", lambda: self._write(name, data))
 
     async def get(self, name: str) -> bytes:
-        return await self._in_thread(f"read {name} from", lambda: self._read(name))
+        return await self.read(name, 0, -1)
+
+    async def put_stream(self, name: str, chunks: AsyncIterator[bytes]) -> None:
+        action, unfinished = f"write {name} to", f"{name}.partial"
+        await self.put(unfinished, b"")
+        try:
+            async for chunk in chunks:
+                await self._in_thread(action, partial(_append, self._root / unfinished, chunk))
+            await self._in_thread(action, partial(_finish, self._root / unfinished, self._root / name))
+        except Exception:
+            with suppress(Unavailable):
+                await self.delete([unfinished])
+            raise
+
+    async def read(self, name: str, offset: int, size: int) -> bytes:
+        return await self._in_thread(f"read {name} from", lambda: self._read(name, offset, size))
 
     async def delete(self, names: Sequence[str]) -> None:
         await self._in_thread("delete from", lambda: self._remove(names))
@@ -75,9 +91,11 @@ class FolderStore:
         for folder in Path(name).parents:
             fsync(self._root / folder)
 
-    def _read(self, name: str) -> bytes:
+    def _read(self, name: str, offset: int, size: int) -> bytes:
         try:
-            return (self._root / checked_name(name)).read_bytes()
+            with (self._root / checked_name(name)).open("rb") as file:
+                file.seek(offset)
+                return file.read(size)
         except FileNotFoundError:
             self._root.stat()  # without its root the store is absent, not damaged
             raise missing(self.url, name) from None
@@ -121,13 +139,25 @@ def _make_root(folder: Path) -> None:
 
 
 def _write_file(path: Path, data: bytes) -> None:
-    partial = path.with_name(f".{os.urandom(8).hex()}.partial")
+    unfinished = path.with_name(f".{os.urandom(8).hex()}.partial")
     try:
-        with partial.open("xb") as file:
+        with unfinished.open("xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        unfinished.replace(path)
     except OSError:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
         raise
+
+
+def _append(path: Path, data: bytes) -> None:
+    with path.open("r+b") as file:  # "ab" would begin a new file if this one had been deleted
+        file.seek(0, os.SEEK_END)
+        file.write(data)
+
+
+def _finish(unfinished: Path, path: Path) -> None:
+    fsync(unfinished)
+    unfinished.replace(path)
+    fsync(path.parent)

@@ -21,8 +21,15 @@ class PostgresStore:
     async def get(self, name: str) -> bytes:
         data, size = await self._slice(name, 0, MIB)
         if (rest := size - len(data)) > 0:
-            data += (await self._slice(name, len(data), rest))[0]
+            data += await self.read(name, len(data), rest)
         return data
+
+    async def put_stream(self, name: str, chunks: AsyncIterator[bytes]) -> None:
+        """A row can only be written whole."""
+        await self.put(name, b"".join([chunk async for chunk in chunks]))
+
+    async def read(self, name: str, offset: int, size: int) -> bytes:
+        return (await self._slice(name, offset, size))[0]
 
     async def _slice(self, name: str, offset: int, size: int) -> tuple[bytes, int]:
         """Some of an object's bytes, and the size of the whole."""

@@ -8,6 +8,7 @@ import hashlib
 import re
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -42,7 +43,14 @@ class S3Store:
             await client.put_object(**self._address(name), **await _body(client, data))
 
     async def get(self, name: str) -> bytes:
-        answer = await self._open_object(name)
+        return await self._download(name)
+
+    async def read(self, name: str, offset: int, size: int) -> bytes:
+        return await self._download(name, Range=f"bytes={offset}-{offset + size - 1}")
+
+    async def _download(self, name: str, **options: str) -> bytes:
+        if (answer := await self._open_object(name, **options)) is None:
+            return b""
         async with self._request(f"read {name} from", size=answer.get("ContentLength", 0)), answer["Body"]:
             data: bytes = await answer["Body"].read()
         return data
@@ -60,20 +68,39 @@ class S3Store:
 
     async def upload(self, name: str, path: Path) -> None:
         """Like `put`, for a file of any size. S3 shows the object only once all its parts are there."""
-        size, action = path.stat().st_size, f"write {name} to"
-        if size <= _PART:
-            return await self.put(name, path.read_bytes())
+        if (size := path.stat().st_size) <= _PART:
+            await self.put(name, path.read_bytes())
+            return
+
+        async def parts() -> AsyncIterator[bytes]:
+            with path.open("rb") as file:
+                while data := file.read(max(_PART, size // _MOST_PARTS + 1)):
+                    yield data
+
+        await self._put_parts(name, parts())
+
+    async def put_stream(self, name: str, chunks: AsyncIterator[bytes]) -> None:
+        async def parts() -> AsyncIterator[bytes]:
+            gathered = bytearray()
+            async for chunk in chunks:
+                gathered += chunk
+                while len(gathered) > _PART:  # some stores want all parts but the last to be of one size
+                    yield bytes(gathered[:_PART])
+                    del gathered[:_PART]
+            yield bytes(gathered)
+
+        await self._put_parts(name, parts())
+
+    async def _put_parts(self, name: str, contents: AsyncIterator[bytes]) -> None:
+        action = f"write {name} to"
         async with self._request(action) as client:
             begun = await client.create_multipart_upload(**self._address(name))
         upload, parts = {**self._address(name), "UploadId": begun["UploadId"]}, list[dict[str, Any]]()
         try:
-            with path.open("rb") as file:
-                while data := file.read(max(_PART, size // _MOST_PARTS + 1)):
-                    async with self._request(action, size=len(data)) as client:
-                        sent = await client.upload_part(
-                            **upload, PartNumber=len(parts) + 1, **await _body(client, data)
-                        )
-                    parts.append({"PartNumber": len(parts) + 1, "ETag": sent["ETag"]})
+            async for data in contents:
+                async with self._request(action, size=len(data)) as client:
+                    sent = await client.upload_part(**upload, PartNumber=len(parts) + 1, **await _body(client, data))
+                parts.append({"PartNumber": len(parts) + 1, "ETag": sent["ETag"]})
             async with self._request(action, size=_PART) as client:
                 await client.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
         except BaseException:
@@ -110,12 +137,17 @@ class S3Store:
             self._client = None
             await self._opened.aclose()
 
-    async def _open_object(self, name: str) -> Any:
+    async def _open_object(self, name: str, **options: str) -> Any:
+        """None if a `Range` was given that begins past the object's end."""
         async with self._request(f"read {name} from") as client:
             try:
-                return await client.get_object(**self._address(name))
+                return await client.get_object(**self._address(name), **options)
             except client.exceptions.NoSuchKey:
                 raise missing(self.url, name) from None
+            except client.exceptions.ClientError as error:
+                if error.response["ResponseMetadata"]["HTTPStatusCode"] != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+                    raise
+                return None
 
     async def _delete(self, name: str) -> None:
         async with self._request(f"delete {name} from") as client:
