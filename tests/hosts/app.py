@@ -267,6 +267,16 @@ async def refunding() -> None:
 
 
 @flow
+async def refunding_in_time() -> None:
+    await note("charge")
+    try:
+        async with asyncio.timeout(0.05):
+            await perdure.receive("shipped")
+    except TimeoutError:
+        await note.options(name="refund")("refund")
+
+
+@flow
 async def refunding_parent() -> None:
     await refunding()
 

@@ -190,5 +190,13 @@ async def test_a_replay_names_the_steps_that_ran_because_of_the_failure(host, as
         assert (await run.replay(from_step="note")).warnings == [warning]
 
 
+async def test_a_replay_names_the_steps_that_ran_because_of_a_timeout_that_the_flow_handled(host):
+    run = await host.start(app.refunding_in_time())
+    await run.result(PATIENCE)
+    for step in ("note", "receive:shipped"):
+        (warning,) = (await run.replay(from_step=step)).warnings
+        assert warning.startswith('"refund" ran because "receive:shipped" failed')
+
+
 async def test_a_failure_that_led_to_nothing_draws_no_warning(host):
     assert (await (await host.failed(app.fragile())).replay(from_failed=True)).warnings == []

@@ -114,7 +114,8 @@ class Causes:
         timed_out = [position for position, timer in self._timeouts.items() if timer == cut]
         at_cut = [cut] if cut < len(self.outcomes) and self.outcomes[cut].phase is not Phase.COMPLETED else []
         fatal = [position for position in failed if self.outcomes[position].key == failed_key]
-        start = next((position for position in (*timed_out, *at_cut, *fatal, *failed) if position >= cut), None)
+        candidates = (*timed_out, *at_cut, *fatal, *failed, *self._timeouts)  # the most likely to be meant go first
+        start = next((position for position in candidates if position >= cut), None)
         if start is None:
             return None, []
         self.cut_at(start)
