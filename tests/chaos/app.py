@@ -114,6 +114,30 @@ async def banker() -> str:
     return await link([await book([await book([await walk(1)])])])
 
 
+@step
+async def this_run() -> str:
+    return perdure.context().run_id
+
+
+@step
+async def carrier(down_for: str) -> None:
+    if perdure.context().run_id == down_for:
+        raise perdure.StepError("The carrier is down.", code="DOWN", retryable=False)
+
+
+@flow
+async def shipment(after: str) -> str:
+    token = await walk(1, after)
+    await carrier(await this_run())
+    return await book([token])
+
+
+@flow
+async def unlucky() -> str:
+    """Its child fails, and gets further in every replay."""
+    return await link([await shipment(await walk(1))])
+
+
 @flow
 async def hoarder() -> str:
     token, _ = await bulk([await walk(1)])

@@ -6,6 +6,8 @@ from datetime import timedelta
 from functools import cached_property
 from itertools import pairwise
 
+from msgspec.structs import replace
+
 from tests.chaos.app import SIGNALS
 from tests.chaos.load import KINDS
 
@@ -37,9 +39,10 @@ class Evidence:
 
     @cached_property
     def booked(self):
+        """The tokens of the committed rows, by idempotency key, which a run shares with its replays."""
         found = defaultdict(list)
-        for run, step, token in self.ledger:
-            found[run, step].append(token)
+        for _, _, token in self.ledger:
+            found[self.by_token[token].key].append(token)
         return found
 
     @cached_property
@@ -76,9 +79,14 @@ def a_completed_step_never_runs_again(evidence):
                 if (again.epoch, again.at) > (done.epoch, done.at):
                     yield f"{_where(again)} ran again after it had completed in epoch {done.epoch}"
         if executions[0].name == "book" and place in evidence.logged:
-            rows = evidence.booked[place]
+            rows = evidence.booked[executions[0].key]
             if rows != [evidence.logged[place].output]:
                 yield f"the transaction of {_where(executions[-1])} left the rows {rows}"
+    for execution in evidence.executions:
+        # In a replayed shipment, all before the transaction is reused.
+        before = evidence.by_token[execution.after[0]] if execution.name == "book" else None
+        if before and (run := evidence.runs.get(before.run)) and run.replay_of:
+            yield f"{_where(before)} ran again in a replay, although it had completed"
 
 
 def an_accepted_run_always_runs(evidence):
@@ -165,10 +173,15 @@ def a_waiting_run_costs_a_row(evidence):
                 yield f"{_where(execution)} began {waited:.2f} s into a sleep of {slept} s"
 
 
+def _before_its_replays(run):
+    """A replay is noted in the old run's audit trail."""
+    return replace(run, audit=[noted for noted in run.audit if noted.action != "replay"])
+
+
 def a_finished_run_never_changes(evidence):
     for order in evidence.orders:
         run = evidence.runs.get(order.run.id)
-        if run and order.first_seen_finished not in (None, run):
+        if run and order.first_seen_finished not in (None, _before_its_replays(run)):
             yield f"run {run.id} changed after it had finished"
         if run and order.version not in (None, run.version):
             yield f"run {run.id} began on version {order.version} and ended on {run.version}"

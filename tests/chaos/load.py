@@ -1,4 +1,4 @@
-"""The users: they start runs, signal and cancel them through the client, and note what they were told."""
+"""The users: they start runs, signal, cancel and replay them through the client, and note what they were told."""
 
 import asyncio
 import random
@@ -33,6 +33,8 @@ KINDS = {
     "versioned": Kind(14, steps=2),
     "crasher": Kind(1, fails_with="CRASHED"),
     "blocker": Kind(1, fails_with="TIMEOUT"),
+    "unlucky": Kind(10, fails_with="DOWN"),
+    "replay": Kind(0, steps=4, children=1),  # of an unlucky run
     "patient": Kind(0, steps=2),
 }
 _BACKLOG = 200
@@ -78,6 +80,7 @@ class Load:
     async def prepare(self):
         await self._cluster.sql("CREATE TABLE ledger (run text, step text, token text)")
         await self._cluster.client.publish(Path(__file__).with_name("graph.yaml").read_text())
+        await self._cluster.client.configure(replays_per_minute=1_000_000)
 
     async def keep_up(self, per_second, go_on):
         """One of each kind, and then the mix."""
@@ -114,7 +117,9 @@ class Load:
     async def start(self, flow):
         self.started += 1
         key = f"order-{self.started}"
-        order = Order(flow, await insist(lambda: self._cluster.client.start(flow, key=key)))
+        order = Order(
+            flow, await insist(lambda: self._cluster.client.start(flow, key=key, tags=[key] * (flow == "unlucky")))
+        )
         self.orders.append(order)
         if flow == "versioned":
             order.version = (await insist(lambda: order.run.info(steps=False))).version
@@ -129,6 +134,17 @@ class Load:
             order.cancelled = True
             await _unless_finished(order.run.cancel)
         await self.await_end(order)
+        if order.flow == "unlucky" and order.first_seen_finished:
+            await self._replay(order, times=chance.choice((1, 2, 2)))
+
+    async def _replay(self, order, times):
+        """A caller whose answer was lost asks again, so the replays are found by the tag that they inherit."""
+        client, (tag,) = self._cluster.client, order.first_seen_finished.tags
+        await asyncio.gather(*(insist(partial(order.run.replay, from_failed=True)) for _ in range(times)))
+        made = await insist(partial(client.runs, tag=tag))
+        replays = [Order("replay", client.run(run.id)) for run in made if run.replay_of]
+        self.orders += replays
+        await asyncio.gather(*map(self.await_end, replays))
 
     async def await_end(self, order):
         try:

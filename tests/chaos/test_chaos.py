@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import timedelta
 from types import SimpleNamespace
 
+import msgspec
 import pytest
 
 from tests.chaos import checker, sabotage
@@ -39,6 +40,8 @@ def forgeries(evidence):
 
     yield checker.a_completed_step_never_runs_again, with_execution(token="again", epoch=done.epoch + 1)
     yield checker.a_completed_step_never_runs_again, replace(evidence, ledger=evidence.ledger * 2)
+    all_replays = {id: msgspec.structs.replace(run, replay_of=id) for id, run in evidence.runs.items()}
+    yield checker.a_completed_step_never_runs_again, replace(evidence, runs=all_replays)
     yield checker.an_accepted_run_always_runs, replace(evidence, runs={})
     yield checker.one_worker_at_a_time_makes_progress, with_execution(token="usurper", epoch=done.epoch + 1, at=0)
     yield checker.one_worker_at_a_time_makes_progress, with_run(end_early)
