@@ -315,6 +315,16 @@ async def test_the_transactions_of_release_0_1_are_known_from_its_logs(cluster, 
     assert ((await replayed(old, from_step=first))[1], await cluster.sql(BOOKED)) == (250, [100, 250])
 
 
+async def test_what_a_replay_committed_under_release_0_1_is_not_committed_by_another(cluster, worker, effects):
+    await cluster.sql(BOOKINGS)
+    old = await failure_of(cluster, "late_sale")
+    effects.open("mended")
+    await replayed(old, from_failed=True)
+    await cluster.sql("DELETE FROM perdure.receipts")
+    await cluster.sql("UPDATE perdure.migrations SET applied_at = now()")
+    assert ((await replayed(old, from_failed=True))[1], await cluster.sql(BOOKED)) == (100, [100])
+
+
 async def test_what_a_deleted_replay_committed_is_remembered_until_its_original_goes(cluster, worker, effects):
     await cluster.sql(BOOKINGS)
     old = await failure_of(cluster, "late_sale")

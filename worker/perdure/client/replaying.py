@@ -151,13 +151,13 @@ async def _settle_links(session: Session, plan: Plan) -> list[str]:
 
 
 async def _restore_receipts(session: Session, run_id: str) -> None:
-    """Rebuilds, from their logs, the receipts of a run and its descendants that release 0.1 executed.
+    """Rebuilds, from their logs, the receipts of what release 0.1 executed: a run, its descendants and its replays.
 
     A log does not say which steps were transactions, so every completed step gets one. Only a transaction reads it.
     """
     seen, relatives = {run_id}, {run_id}
     while rows := relatives and await session.database.fetch("lacking_receipts", list(relatives)):
-        relatives = {row["continued_as"] for row in rows if row["continued_as"]}
+        relatives = {relative for row in rows for relative in row["relatives"]}
         for row in rows:
             with suppress(Damaged):  # then nothing is known of what it did
                 log = [from_reusable(entry) or entry for entry in (await session.logs.load(row["id"])).entries()]

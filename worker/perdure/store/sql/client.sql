@@ -167,8 +167,10 @@ DELETE FROM perdure.child_plans WHERE run_id = $1
 
 -- name: lacking_receipts
 -- Those of the runs that may have been executed by release 0.1, whose receipts were dropped or name no input.
-SELECT r.id::text, uuid_send(r.seed) AS seed, r.continued_as::text FROM unnest($1::uuid[]) given, LATERAL (
-    SELECT id, seed, continued_as, created_at FROM perdure.runs WHERE id = given LIMIT 1
+SELECT r.id::text, uuid_send(r.seed) AS seed,
+    array_remove(ARRAY[r.continued_as, r.replay_of] || ARRAY(SELECT id FROM perdure.runs WHERE replay_of = r.id), NULL)::text[] AS relatives
+FROM unnest($1::uuid[]) given, LATERAL (
+    SELECT id, seed, continued_as, replay_of, created_at FROM perdure.runs WHERE id = given LIMIT 1
 ) r
 WHERE r.created_at < (SELECT applied_at FROM perdure.migrations WHERE version = 20)
    OR EXISTS (SELECT FROM perdure.receipts WHERE run_id = r.id AND fingerprint IS NULL AND output IS NOT NULL)
