@@ -582,6 +582,12 @@ CREATE TABLE perdure.child_plans (
 );
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+-- The end of every claim asks whether its flow has a concurrency limit.
+CREATE INDEX flows_limited ON perdure.flows (name) WHERE concurrency IS NOT NULL;
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -1148,7 +1154,8 @@ END $$;
 -- limit for as long as it is leased, so a crash cannot leak a permit.
 --
 -- A run that a limit holds back is marked with that limit's name, in `gate`. The index of ready runs is sorted by gate,
--- and only the first few runs of each gate are read. So a long queue behind one full key does not slow the other runs.
+-- so a claim never reads the runs behind a full key, however many keys there are: `return_permit` puts the next one back
+-- in the queue. A rate limit opens with time alone, so the first few runs behind each of those are read.
 CREATE OR REPLACE FUNCTION perdure.admit(p_flow bigint, p_want int, p_build text, p_root uuid)
 RETURNS uuid[] LANGUAGE plpgsql AS $$
 DECLARE
@@ -1164,7 +1171,7 @@ BEGIN
     FOR candidate IN
         WITH RECURSIVE gates AS (
             SELECT min(gate) AS gate FROM perdure.runs
-            WHERE flow_id = f.id AND ready_at IS NOT NULL AND gate > ''
+            WHERE flow_id = f.id AND ready_at IS NOT NULL AND gate > '["rate"'  -- after every key's
             UNION ALL
             SELECT (SELECT min(gate) FROM perdure.runs
                     WHERE flow_id = f.id AND ready_at IS NOT NULL AND gate > gates.gate)
@@ -1185,7 +1192,7 @@ BEGIN
         ORDER BY priority DESC, created_at
     LOOP
         key_gate := CASE WHEN f.concurrency IS NOT NULL
-            THEN jsonb_build_array('concurrency', candidate.workspace, candidate.limit_key) END;
+            THEN perdure.key_gate(candidate.workspace, candidate.limit_key) END;
         rate_gate := CASE WHEN f.rate_count IS NOT NULL AND candidate.epoch = 0
             THEN jsonb_build_array('rate', candidate.workspace) END;
         IF NOT used ? key_gate THEN
@@ -1315,6 +1322,10 @@ BEGIN
     ORDER BY mine.place;
 END $$;
 
+-- The gate of the runs that a concurrency limit holds back for one key.
+CREATE OR REPLACE FUNCTION perdure.key_gate(p_workspace text, p_key text) RETURNS text LANGUAGE sql STABLE
+RETURN jsonb_build_array('concurrency', p_workspace, p_key)::text;
+
 -- Divides p_want claims among the flows that have ready runs and that this worker serves. It skips through the index
 -- from one flow to the next, so it never reads the backlog of a flow that the worker cannot serve.
 CREATE OR REPLACE FUNCTION perdure.lanes(p_worker text, p_want int) RETURNS perdure.lane[] LANGUAGE plpgsql STABLE AS $$
@@ -1386,6 +1397,55 @@ BEGIN
         topics = p_topics, resuming = p_status = 'running', pause_requested = false, paused_by = p_paused_by,
         crashes = r.crashes, lapses = r.lapses, diverged_builds = r.diverged_builds
     WHERE id = r.id;
+    PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);
+END $$;
+
+-- Lets runs through the gates of keys that have room although no permit has just been returned: a deploy raised the
+-- limit, or the run whose turn it was has been paused. Returns how many.
+CREATE OR REPLACE FUNCTION perdure.reopen_gates() RETURNS int LANGUAGE plpgsql AS $$
+DECLARE
+    closed record;
+    ungated int := 0;
+BEGIN
+    FOR closed IN
+        WITH RECURSIVE heads AS (
+            SELECT id AS flow_id, name, concurrency, '' AS gate, NULL AS workspace, NULL AS limit_key
+            FROM perdure.flows WHERE concurrency IS NOT NULL
+            UNION ALL
+            SELECT h.flow_id, h.name, h.concurrency, following.* FROM heads h, LATERAL (
+                SELECT gate, workspace COLLATE "default", limit_key FROM perdure.runs
+                WHERE flow_id = h.flow_id AND ready_at IS NOT NULL AND gate > h.gate ORDER BY gate LIMIT 1
+            ) following
+        )
+        SELECT flow_id, gate, concurrency - (
+            SELECT count(*)::int FROM perdure.runs
+            WHERE token IS NOT NULL AND flow = h.name AND workspace = h.workspace AND limit_key = h.limit_key
+        ) AS room
+        FROM heads h WHERE gate = perdure.key_gate(workspace, limit_key)
+    LOOP
+        CONTINUE WHEN closed.room <= 0;
+        ungated := ungated + perdure.ungate(closed.flow_id, closed.gate, closed.room);
+    END LOOP;
+    RETURN ungated;
+END $$;
+
+-- A run has stopped counting against its flow's concurrency limit, so the next run with its key gets its turn. The
+-- versions of a flow share the count, and each has its own queue.
+--
+-- The lock orders this with `admit`. Without it, `admit` could count the run and close the gate on another just after
+-- this had found nobody waiting.
+CREATE OR REPLACE FUNCTION perdure.return_permit(p_flow text, p_workspace text, p_key text) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    limited bigint;
+BEGIN
+    FOR limited IN
+        SELECT id FROM perdure.flows
+        WHERE name = p_flow COLLATE "default" AND concurrency IS NOT NULL AND workspace IN ('', p_workspace)
+    LOOP
+        PERFORM perdure.lock_limits();
+        PERFORM perdure.ungate(limited, perdure.key_gate(p_workspace, p_key), 1);
+    END LOOP;
 END $$;
 
 -- Makes runs ready whose timer is due or whose lease has expired, and delivers messages. Any daemon may call it at any
@@ -1467,8 +1527,9 @@ BEGIN
         SELECT r.id FROM perdure.flows f, LATERAL (
             SELECT id FROM perdure.runs
             WHERE flow_id = f.id AND ready_at IS NOT NULL AND gate > ''
+              AND (f.rate_count IS NULL OR gate < '["rate"')
             LIMIT 10000 FOR UPDATE SKIP LOCKED
-        ) r WHERE f.concurrency IS NULL AND f.rate_count IS NULL
+        ) r WHERE f.concurrency IS NULL
     ));
     GET DIAGNOSTICS ungated = ROW_COUNT;
 
@@ -1478,7 +1539,21 @@ BEGIN
     DELETE FROM perdure.workers WHERE id IN (
         SELECT id FROM perdure.workers WHERE live_until < now() - interval '1 hour' FOR UPDATE SKIP LOCKED
     );
-    RETURN offered + ungated;
+    RETURN offered + ungated + perdure.reopen_gates();
+END $$;
+
+-- Puts the first p_count runs behind a gate back in the queue, where `admit` judges them again. Returns how many.
+CREATE OR REPLACE FUNCTION perdure.ungate(p_flow bigint, p_gate text, p_count int) RETURNS int LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off AS $$
+DECLARE
+    ungated int;
+BEGIN
+    UPDATE perdure.runs SET gate = '' WHERE id = ANY (ARRAY(
+        SELECT id FROM perdure.runs WHERE flow_id = p_flow AND ready_at IS NOT NULL AND gate = p_gate COLLATE "default"
+        ORDER BY priority DESC, created_at LIMIT p_count FOR UPDATE SKIP LOCKED
+    ));
+    GET DIAGNOSTICS ungated = ROW_COUNT;
+    RETURN ungated;
 END $$;
 
 -- Applies what a run's new log entries change outside its log: tags, spend, state, waits and children. It is
@@ -2749,7 +2824,10 @@ BEGIN
         finished_at = clock_timestamp(), token = NULL, lease_until = NULL, ready_at = NULL, wake_at = NULL,
         topics = NULL, resuming = false, pause_requested = false, paused_by = NULL, diverged_builds = NULL
     WHERE id = p_id
-    RETURNING coalesce(origin_id, id) AS address, origin_id, parent_id, entries, mail, has_dependents INTO r;
+    RETURNING coalesce(origin_id, id) AS address, origin_id, parent_id, entries, mail, has_dependents, flow, workspace,
+        limit_key INTO r;
+    -- Also if it held none: it may have been the run whose turn it was.
+    PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);
 
     IF p_log IS NOT NULL THEN
         WITH folded AS (DELETE FROM perdure.journal WHERE run_id = p_id)
@@ -3281,15 +3359,16 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (17, 15),
     (18, 15),
     (19, 15),
-    (20, 15);
+    (20, 15),
+    (21, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 9,
-    "digest": "f81e47bf9bd556c0",
+    "revision": 10,
+    "digest": "61fd53ef4dbeebc5",
     "sources": {
         "add_flows": "5e41ccfeac479ce3",
         "add_table": "6f60f8847790b55d",
-        "admit": "eeece763139d68e1",
+        "admit": "257b552a0fa03fdc",
         "announce_build": "5d198de25462410d",
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
@@ -3323,7 +3402,7 @@ UPDATE perdure.migrations SET functions = '{
         "deliver_to": "93dcd07900ad3c1a",
         "demand": "a9fcda342a7354eb",
         "end_claim": "2e652cbdf376250b",
-        "end_run": "8cfc287178134e05",
+        "end_run": "2a002768b52d05e8",
         "end_turn": "e78622bfbfa99016",
         "ended_between": "efefa2fdd87cdda5",
         "event_cursors": "a213a0a1b45b3813",
@@ -3350,9 +3429,10 @@ UPDATE perdure.migrations SET functions = '{
         "is_pinned": "5056edb9454e0234",
         "is_served": "d71879b3b932d4fc",
         "json_value": "5e63ef9fa26dacf3",
+        "key_gate": "47ef10932056d7e9",
         "lanes": "75e42028dda5db82",
         "latest": "45a3f69bea9eac86",
-        "let_go": "2674d93f648c7652",
+        "let_go": "6eb6049f2b40bdcf",
         "list_runs": "f1318f455db8021c",
         "live_builds": "ce00386bba040623",
         "live_triggers": "4d50a5ce612e3059",
@@ -3378,9 +3458,11 @@ UPDATE perdure.migrations SET functions = '{
         "record_control": "c8d661e2df172a1d",
         "refusal": "332c8d76dcdae327",
         "register_build": "056d73dee76f472e",
+        "reopen_gates": "1202709c9a21b912",
         "request_connection": "39f5dc309fadea2a",
         "resume": "9e42c58d0f7ec5c8",
         "retain": "ac38942e9db874eb",
+        "return_permit": "bbeb75669a5142ea",
         "run_summaries": "a49071a15818ac8e",
         "safety_pause": "8fbba0e1aae66ed8",
         "save_draft": "a3b948a7ecec06a9",
@@ -3398,16 +3480,17 @@ UPDATE perdure.migrations SET functions = '{
         "take_uploads": "d1621f87f2c2b7de",
         "tally": "716708d0177ce987",
         "tally_spans": "2e0014b96bc7c643",
-        "tidy": "d7984c246d880087",
+        "tidy": "89efdc800e394f6b",
         "trigger_source": "965caa672a6fb522",
         "triggers_of": "5a90e419bb4e88fb",
         "trip": "3bd95cafa391702c",
+        "ungate": "dba616302e985a46",
         "unneeded": "4d1cef62208d6438",
         "unpause": "14d076959c8108b3",
         "wait_for_standby": "4720d9c94576b9aa",
         "wanted_by_builds": "205dffa1b8eb4e7f",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 20;
+}' WHERE version = 21;
 
 COMMIT;

@@ -1,5 +1,6 @@
 """A connection keeps its plans. One that was made while the tables were empty must still do once they are full."""
 
+import asyncio
 import uuid
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from perdure.model.inbox import Wanted
 from perdure.model.jsonio import to_jsonb
 from perdure.store.queries import query
+from tests.support.waiting import until
 
 SET_UP = """
 INSERT INTO perdure.flows (name, version) VALUES ('quick', 1);
@@ -77,3 +79,62 @@ async def test_a_plan_from_an_empty_database_reads_no_more_of_a_full_one(cluster
 
         read = await rows_read_in_a_runs_life(connection)
         assert max(read.values()) < 100, str(read)
+
+
+LIMIT = "UPDATE perdure.flows SET concurrency = $1"
+# For each key, a run that holds its permit and two that wait.
+HOLD_BACK = """
+INSERT INTO perdure.runs (
+    id, workspace, flow_id, flow, version, created_at, limit_key, seed, input, status, ready_at, token, lease_until
+)
+SELECT gen_random_uuid(), 'default', f.id, f.name, 1, clock_timestamp(), 'key ' || number, gen_random_uuid(), '',
+       (CASE place WHEN 0 THEN 'running' ELSE 'pending' END)::perdure.status, CASE WHEN place > 0 THEN now() END,
+       CASE place WHEN 0 THEN 1 END, CASE place WHEN 0 THEN now() + interval '1 hour' END
+FROM perdure.flows f, generate_series($1::int, $2) number, generate_series(0, 2) place ORDER BY number, place
+"""
+
+
+async def claim(connection):
+    row = await connection.fetchrow(query("exchange"), 10, 1, [], [], "worker", "build", None, 16)
+    return [str(run["run_id"]) for run in row["claimed"] or ()]
+
+
+async def test_a_claim_reads_as_much_with_many_keys_held_back_as_with_few(cluster):
+    await cluster.migrate()
+    read = []
+    async with cluster.connection() as connection:
+        await connection.execute(SET_UP)
+        await connection.execute(LIMIT, 1)
+        for first, last in [(1, 10), (11, 500)]:
+            await connection.execute(HOLD_BACK, first, last)
+            assert await claim(connection) == []
+            await connection.execute("VACUUM perdure.runs")
+            async with connection.transaction():
+                before = await connection.fetchval(ROWS_READ)
+                assert await claim(connection) == []
+                read.append(await connection.fetchval(ROWS_READ) - before)
+    assert read[1] <= read[0] + 10, read
+
+
+async def test_the_next_run_of_a_key_goes_when_a_permit_is_returned_or_the_limit_is_raised(cluster):
+    await cluster.migrate()
+    async with cluster.connection() as connection, cluster.connection() as other:
+        await connection.execute(SET_UP)
+        await connection.execute(LIMIT, 1)
+        await connection.execute(HOLD_BACK, 1, 1)
+        holder, second, third = await connection.fetchval(
+            "SELECT array_agg(id::text ORDER BY created_at) FROM perdure.runs"
+        )
+        # The holder ends while the claim that holds the others back has yet to commit.
+        async with connection.transaction():
+            assert await claim(connection) == []
+            ending = asyncio.create_task(other.execute("SELECT perdure.end_run($1, 'cancelled')", holder))
+            await until(lambda: ending.done() or cluster.sql("SELECT count(*) FROM pg_locks WHERE NOT granted"))
+        await ending
+        assert await claim(connection) == [second]
+
+        await connection.execute("SELECT perdure.tidy()")
+        assert await claim(connection) == []
+        await connection.execute(LIMIT, 2)
+        await connection.execute("SELECT perdure.tidy()")
+        assert await claim(connection) == [third]

@@ -2,7 +2,8 @@
 -- limit for as long as it is leased, so a crash cannot leak a permit.
 --
 -- A run that a limit holds back is marked with that limit's name, in `gate`. The index of ready runs is sorted by gate,
--- and only the first few runs of each gate are read. So a long queue behind one full key does not slow the other runs.
+-- so a claim never reads the runs behind a full key, however many keys there are: `return_permit` puts the next one back
+-- in the queue. A rate limit opens with time alone, so the first few runs behind each of those are read.
 CREATE OR REPLACE FUNCTION perdure.admit(p_flow bigint, p_want int, p_build text, p_root uuid)
 RETURNS uuid[] LANGUAGE plpgsql AS $$
 DECLARE
@@ -18,7 +19,7 @@ BEGIN
     FOR candidate IN
         WITH RECURSIVE gates AS (
             SELECT min(gate) AS gate FROM perdure.runs
-            WHERE flow_id = f.id AND ready_at IS NOT NULL AND gate > ''
+            WHERE flow_id = f.id AND ready_at IS NOT NULL AND gate > '["rate"'  -- after every key's
             UNION ALL
             SELECT (SELECT min(gate) FROM perdure.runs
                     WHERE flow_id = f.id AND ready_at IS NOT NULL AND gate > gates.gate)
@@ -39,7 +40,7 @@ BEGIN
         ORDER BY priority DESC, created_at
     LOOP
         key_gate := CASE WHEN f.concurrency IS NOT NULL
-            THEN jsonb_build_array('concurrency', candidate.workspace, candidate.limit_key) END;
+            THEN perdure.key_gate(candidate.workspace, candidate.limit_key) END;
         rate_gate := CASE WHEN f.rate_count IS NOT NULL AND candidate.epoch = 0
             THEN jsonb_build_array('rate', candidate.workspace) END;
         IF NOT used ? key_gate THEN

@@ -22,4 +22,5 @@ BEGIN
         topics = p_topics, resuming = p_status = 'running', pause_requested = false, paused_by = p_paused_by,
         crashes = r.crashes, lapses = r.lapses, diverged_builds = r.diverged_builds
     WHERE id = r.id;
+    PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);
 END $$;

@@ -37,8 +37,9 @@ BEGIN
         SELECT r.id FROM perdure.flows f, LATERAL (
             SELECT id FROM perdure.runs
             WHERE flow_id = f.id AND ready_at IS NOT NULL AND gate > ''
+              AND (f.rate_count IS NULL OR gate < '["rate"')
             LIMIT 10000 FOR UPDATE SKIP LOCKED
-        ) r WHERE f.concurrency IS NULL AND f.rate_count IS NULL
+        ) r WHERE f.concurrency IS NULL
     ));
     GET DIAGNOSTICS ungated = ROW_COUNT;
 
@@ -48,5 +49,5 @@ BEGIN
     DELETE FROM perdure.workers WHERE id IN (
         SELECT id FROM perdure.workers WHERE live_until < now() - interval '1 hour' FOR UPDATE SKIP LOCKED
     );
-    RETURN offered + ungated;
+    RETURN offered + ungated + perdure.reopen_gates();
 END $$;

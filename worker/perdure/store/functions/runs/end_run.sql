@@ -12,7 +12,10 @@ BEGIN
         finished_at = clock_timestamp(), token = NULL, lease_until = NULL, ready_at = NULL, wake_at = NULL,
         topics = NULL, resuming = false, pause_requested = false, paused_by = NULL, diverged_builds = NULL
     WHERE id = p_id
-    RETURNING coalesce(origin_id, id) AS address, origin_id, parent_id, entries, mail, has_dependents INTO r;
+    RETURNING coalesce(origin_id, id) AS address, origin_id, parent_id, entries, mail, has_dependents, flow, workspace,
+        limit_key INTO r;
+    -- Also if it held none: it may have been the run whose turn it was.
+    PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);
 
     IF p_log IS NOT NULL THEN
         WITH folded AS (DELETE FROM perdure.journal WHERE run_id = p_id)
