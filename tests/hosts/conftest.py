@@ -38,14 +38,3 @@ async def host(worker_or_none, monkeypatch):
     made = Workers(*worker_or_none, f"w{uuid.uuid4().hex}") if worker_or_none else Simulated(monkeypatch)
     yield made
     await made.close()
-
-
-@pytest.fixture
-def wrong_on(request):
-    """Says which hosts are known to give another result. The test then fails once they give the right one."""
-
-    def wrong_on(*hosts, reason, raises=AssertionError):
-        if request.node.callspec.params["worker_or_none"] in hosts:
-            request.applymarker(pytest.mark.xfail(reason=reason, raises=raises, strict=True))
-
-    return wrong_on

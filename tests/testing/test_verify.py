@@ -47,7 +47,7 @@ async def changed(size: int) -> None:
 
 
 def app_of(body, version=1):
-    return App({("report", version): flow(name="report", version=version)(body)}, {}, None)
+    return App({("report", version): flow(name="report", version=version)(body)}, {}, {}, frozenset())
 
 
 async def test_stored_runs_are_judged_with_no_step_executed_and_nothing_written(database_url, tmp_path, monkeypatch):

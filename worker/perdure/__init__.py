@@ -7,8 +7,6 @@ members. All other modules are private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from perdure.model import table_operations as _table_operations
-
 if TYPE_CHECKING:
     from perdure.cli.inline_worker import worker
     from perdure.client.client import Client
@@ -133,15 +131,6 @@ __all__ = [
     "wait_until",
     "worker",
 ]
-
-
-def _load_table_operations() -> _table_operations.TableOperations:
-    from perdure.data import rows
-
-    return rows
-
-
-_table_operations.load = _load_table_operations
 
 if not TYPE_CHECKING:
 

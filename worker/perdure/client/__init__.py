@@ -1,1 +1,3 @@
 """Starting, reading and controlling runs."""
+
+import perdure.table_wiring  # noqa: F401

@@ -1,1 +1,3 @@
 """The child processes: the fork server that imports the app, and the executors forked from it."""
+
+import perdure.table_wiring  # noqa: F401

@@ -1,6 +1,6 @@
 """What a Table can do. The codec makes Tables, so their class is in the model, but their work needs `perdure.data`.
 
-The package's root joins the two. It gives a loader, so that DuckDB is imported only when a table is used.
+`perdure.table_wiring` joins the two.
 """
 
 from __future__ import annotations
