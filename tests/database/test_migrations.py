@@ -193,7 +193,7 @@ async def test_a_migrator_that_waited_for_a_later_one_changes_nothing(cluster, b
     "edits",
     [
         {"runs/is_served.sql": ("DEFAULT '{}')", "DEFAULT '{}', p_more int DEFAULT 0)")},
-        {"runs/latest.sql": ("p_address", "p_first")},
+        {"chains/latest.sql": ("p_address", "p_first")},
         {"monitoring/backlog.sql": ("OUT age float8", "OUT age numeric")},
         {"reading/run_summaries.sql": ("resuming, epoch, ", "")},
         {"api/signal.sql": ("signal(run_id text,", "signal(run_id varchar,")},

@@ -95,7 +95,7 @@ def test_revisions_only_rise_through_merges_and_reverts(tmp_path):
     git("init", "-b", "main")
     first = commit()
     git("branch", "other")
-    assert commit("runs/latest.sql") == first + 1
+    assert commit("chains/latest.sql") == first + 1
     git("switch", "other")
     assert commit("runs/trip.sql") == first + 1
     git("rebase", "main")
