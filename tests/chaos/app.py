@@ -5,17 +5,22 @@ So the record shows which execution's result each later step acted on, and a run
 """
 
 import asyncio
+import dataclasses
+import inspect
 import os
 import random
 import secrets
 import time
+from datetime import datetime
 
 import perdure
 from perdure import flow, step
 from tests.support.effects import effect
 
 RELEASE = int(os.environ.get("CHAOS_RELEASE", "1"))
+RELEASES = range(1, RELEASE + 1)
 SIGNALS = 4
+CARGO = 300_000  # bytes; too many to commit in a batch
 
 
 def execution(name, after, lasts=0.0, **more):
@@ -145,6 +150,35 @@ async def hoarder() -> str:
     return await link([token])
 
 
+def cargo_of(token):
+    return random.Random(token).randbytes(CARGO)
+
+
+@flow
+async def crate(after: str, cargo: bytes) -> tuple[str, bytes]:
+    assert cargo == cargo_of(after), "the input is damaged"
+    token = await walk(1, after)
+    return token, cargo_of(token)
+
+
+@flow
+async def freighter() -> str:
+    token = await walk(1)
+    crates = await asyncio.gather(*(crate(token, cargo_of(token)) for _ in range(2)))
+    assert all(cargo == cargo_of(token) for token, cargo in crates), "a result is damaged"
+    return await link([token for token, _ in crates])
+
+
+@flow
+async def chain(name: str, after: list[str], heard: list[int]) -> tuple[str, list[int]]:
+    """Each of its runs takes one event."""
+    event = await perdure.wait_for_event("turn", {"chain": name})
+    token, heard = await link(after), [*heard, event["number"]]
+    if not event["last"]:
+        await perdure.continue_as(chain(name, [token], heard))
+    return token, heard
+
+
 @flow
 async def patient() -> str:
     """Waits from the first fault to the last."""
@@ -184,4 +218,42 @@ def versioned(version):
 
 
 # Each release adds a version and keeps those before it.
-globals().update({f"versioned_{version}": versioned(version) for version in range(1, RELEASE + 1)})
+globals().update({f"versioned_{version}": versioned(version) for version in RELEASES})
+
+# Each release also adds a field to this state, and an argument to its flow.
+Guestbook = dataclasses.make_dataclass(
+    "Guestbook",
+    [("visits", list[tuple[int, int]], dataclasses.field(default_factory=list))]
+    + [(f"last_in_{release}", int, -1) for release in RELEASES],
+    namespace={"__module__": __name__},
+)
+
+
+def with_an_option_for_each_release(body):
+    kind = inspect.Parameter.KEYWORD_ONLY
+    options = [inspect.Parameter(f"option_{release}", kind, default=False, annotation=bool) for release in RELEASES]
+    body.__signature__ = inspect.signature(body).replace(parameters=options)
+    return body
+
+
+@flow(state=Guestbook)
+@with_an_option_for_each_release
+async def evolving(**options) -> tuple[str, list[str]]:
+    token = await walk(1)
+    await perdure.wait_until(lambda book: len(dict(book.visits)) == SIGNALS)
+    return await link([token]), [name for name, chosen in options.items() if chosen]
+
+
+@evolving.on("visit")
+def visit(book, number: int):
+    book.visits.append((number, RELEASE))
+    setattr(book, f"last_in_{RELEASE}", number)
+
+
+def schedule_of(release):
+    return (None, "1s", "2s")[release % 3]
+
+
+@flow(schedule=schedule_of(RELEASE))
+async def ticker(scheduled_at: datetime) -> str:
+    return await walk(1)

@@ -1,4 +1,4 @@
-"""The judge. It reads what steps recorded of themselves and what the client reports, and no table of the engine."""
+"""The judge. It reads what steps recorded of themselves, what the client reports, and a copy of the logs' appends."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -25,6 +25,8 @@ class Evidence:
     leases_when_idle: int
     deaths: list  # the last words of daemons that ended unasked
     survivors: list  # processes that outlived their daemon
+    appends: list  # to the logs of runs past their first claim: run, its epoch then, and the epochs that wrote
+    stale_schedules: list  # those that outlasted the deploy that dropped them
 
     @cached_property
     def by_token(self):
@@ -49,6 +51,13 @@ class Evidence:
     def logged(self):
         steps = ((run.id, step) for run in self.runs.values() for step in run.steps)
         return {(run, step.key): step for run, step in steps if step.kind == "step" and step.status == "completed"}
+
+    def chain_of(self, order):
+        """Its run and those that continue it. None stands for one that is lost."""
+        runs = [self.runs.get(order.run.id)]
+        while runs[-1] and runs[-1].continued_as:
+            runs.append(self.runs.get(runs[-1].continued_as))
+        return runs
 
     def is_logged(self, execution):
         step = self.logged.get((execution.run, execution.step))
@@ -91,10 +100,12 @@ def a_completed_step_never_runs_again(evidence):
 
 def an_accepted_run_always_runs(evidence):
     children = Counter(run.parent_id for run in evidence.runs.values())
-    if children[None] > len(evidence.orders):
-        yield f"{len(evidence.orders)} starts made {children[None]} runs"
+    continuations = {run.continued_as for run in evidence.runs.values()}
+    started = sum(not (r.parent_id or r.id in continuations or r.flow == "ticker") for r in evidence.runs.values())
+    if started > len(evidence.orders):
+        yield f"{len(evidence.orders)} starts made {started} runs"
     for order in evidence.orders:
-        run, kind = evidence.runs.get(order.run.id), KINDS[order.flow]
+        run, kind = evidence.chain_of(order)[-1], KINDS[order.flow]
         if run is None:
             yield f"run {order.run.id} of {order.flow} is lost"
         elif not run.status.finished:
@@ -102,10 +113,12 @@ def an_accepted_run_always_runs(evidence):
         elif run.log_error or (run.status == "completed" and run.output is None):
             yield f"run {run.id} of {order.flow} is {run.status} with the output {run.output}: {run.log_error}"
         elif run.status == "completed":
-            token, heard = run.output if order.flow == "attentive" else (run.output, None)
+            token, more = (run.output, None) if isinstance(run.output, str) else run.output
+            heard = more if order.flow == "attentive" else None
+            due = len(more) if order.flow == "chain" else kind.steps
             steps = [evidence.by_token[token] for token in evidence.ancestry(token)]
-            if len(steps) != kind.steps or not all(map(evidence.is_logged, steps)):
-                yield f"the output of run {run.id} of {order.flow} comes from {len(steps)} steps, not its {kind.steps}"
+            if len(steps) != due or not all(map(evidence.is_logged, steps)):
+                yield f"the output of run {run.id} of {order.flow} comes from {len(steps)} steps, not its {due}"
             if children[run.id] != kind.children:
                 yield f"run {run.id} has {children[run.id]} children, not {kind.children}"
             if heard and (heard != sorted(heard) or len(set(heard)) != SIGNALS or Counter(heard) - order.sent):
@@ -113,6 +126,9 @@ def an_accepted_run_always_runs(evidence):
 
 
 def one_worker_at_a_time_makes_progress(evidence):
+    for run, epoch, writers in evidence.appends:
+        for writer in writers - {0, epoch}:  # 0 marks what a replay reuses
+            yield f"epoch {writer} wrote to the log of run {run} in epoch {epoch}"
     began = defaultdict(dict)  # by run and epoch, when its first step began
     for execution in sorted(evidence.executions, key=lambda execution: execution.at):
         began[execution.run].setdefault(execution.epoch, execution.at)
@@ -139,7 +155,7 @@ def one_worker_at_a_time_makes_progress(evidence):
 
 def workers_can_be_killed_at_any_moment(evidence):
     for order in evidence.orders:
-        run = evidence.runs.get(order.run.id)
+        run = evidence.chain_of(order)[-1]
         harmed = ("failed", "paused") if order.cancelled else ("failed", "paused", "cancelled")
         if run and not KINDS[order.flow].fails_with and run.status in harmed:
             yield f"run {run.id} of {order.flow} is {run.status}: {run.error or run.reason}"
@@ -191,6 +207,48 @@ def a_finished_run_never_changes(evidence):
             yield f"{_where(execution)} ran the code of version {execution.version}, not {run.version}"
 
 
+def two_builds_lose_nothing(evidence):
+    for order in evidence.orders:
+        run = evidence.runs.get(order.run.id)
+        if order.flow != "evolving" or not run:
+            continue
+        if run.status != "completed":
+            yield f"run {run.id} with the input {run.input} is {run.status}: {run.error or run.reason}"
+        elif order.state:
+            if list(run.output[1]) != [name for name, chosen in run.input.items() if chosen]:
+                yield f"run {run.id} was started with {run.input} and got {run.output[1]}"
+            heard = [number for number, _ in order.state["visits"]]
+            if heard != sorted(heard) or Counter(heard) - order.sent:
+                yield f"run {run.id} was sent {dict(order.sent)} and heard {heard}"
+            stored = {f"last_in_{release}": number for number, release in order.state["visits"]}
+            if any(order.state.get(name) != number for name, number in stored.items()):
+                yield f"the builds stored {stored} in run {run.id}, and its state is {order.state}"
+    ticks = [run for run in evidence.runs.values() if run.flow == "ticker"]
+    for tick, times in Counter(run.input["scheduled_at"] for run in ticks).items():
+        if times > 1:
+            yield f"the tick of {tick} started {times} runs"
+    for run in ticks:
+        if run.status != "completed":
+            yield f"run {run.id} of a schedule is {run.status}: {run.error or run.reason}"
+    for schedule in evidence.stale_schedules:
+        yield f"the newest live build has no schedule, and there is {schedule}"
+
+
+def a_chain_is_one_thing(evidence):
+    for order in evidence.orders:
+        runs = evidence.chain_of(order)
+        if order.flow != "chain" or not (last := runs[-1]):
+            continue
+        actions = [noted.action for run in runs for noted in run.audit]
+        if last.status != ("cancelled" if order.cancelled else "completed"):
+            yield f"chain {order.run.id} is {last.status} after {len(runs)} runs and the actions {actions}"
+        # An event whose sender got no answer may or may not exist. A chain that is cancelled leaves the rest untaken.
+        heard = list(last.output[1] if last.status == "completed" else last.input["heard"])
+        due = [number for number, answered in order.emitted.items() if answered or number in heard]
+        if heard != due[: len(heard)] or len(heard) != len(runs) - (last.status != "completed"):
+            yield f"the {len(runs)} runs of chain {order.run.id} were due the events {due} and took {heard}"
+
+
 PROMISES = [
     a_completed_step_never_runs_again,
     an_accepted_run_always_runs,
@@ -199,6 +257,8 @@ PROMISES = [
     one_run_cannot_hurt_another,
     a_waiting_run_costs_a_row,
     a_finished_run_never_changes,
+    two_builds_lose_nothing,
+    a_chain_is_one_thing,
 ]
 
 

@@ -2,13 +2,14 @@
 
 import asyncio
 import random
+import resource
 import time
 from collections import Counter
 from contextlib import suppress
 
 import psutil
 
-from tests.chaos.stage import LEASE
+from tests.chaos.stage import BANDWIDTH, LEASE, ROLE
 
 _MISSED = "missed"  # a fault that found nothing to hit is not counted
 
@@ -33,6 +34,26 @@ def _is_executor(process, worker):
     with suppress(psutil.NoSuchProcess):
         return "perdure.executor.forkserver" in process.cmdline() and process.ppid() != worker.pid
     return False
+
+
+async def descriptors_run_out(stage, host, chance):
+    """The daemon keeps those that it has, and can open none: not to the database, to S3 or to a new executor."""
+    limits = resource.prlimit(host.worker.pid, resource.RLIMIT_NOFILE)
+    resource.prlimit(host.worker.pid, resource.RLIMIT_NOFILE, (3, limits[1]))
+    await _starve(stage, host, chance)
+    resource.prlimit(host.worker.pid, resource.RLIMIT_NOFILE, limits)
+
+
+async def processes_run_out(stage, host, chance):
+    host.no_forks.touch()
+    await _starve(stage, host, chance)
+    host.no_forks.unlink()
+
+
+async def _starve(stage, host, chance):
+    stage.starved.add(host.worker)
+    await executors_killed(stage, host, chance)  # so that it needs new ones
+    await _past_the_lease(chance)
 
 
 async def machine_frozen(stage, host, chance):
@@ -79,6 +100,15 @@ async def network_partitioned(stage, host, chance):
         relay.resume()
 
 
+async def link_slowed(stage, host, chance):
+    """A large write then takes longer than a small commit is given."""
+    for relay in host.relays:
+        relay.throttle(150_000)
+    await _past_the_lease(chance)
+    for relay in host.relays:
+        relay.throttle(BANDWIDTH)
+
+
 async def commit_answer_lost(stage, host, chance):
     return await _lose_answer(host, b"token-")
 
@@ -97,12 +127,35 @@ async def _lose_answer(host, marker):
 
 
 async def rolling_deploy(stage, chance):
-    release = max(host.release for host in stage.hosts) + 1
-    for host in stage.hosts:
-        async with host.busy:
-            await host.up()
-            host.release = release
-            await host.restart(gently=True)
+    async with stage.deploy_busy:
+        for host in stage.hosts:
+            await host.deploy(host.release + 1)
+
+
+async def deploy_rolled_back(stage, chance):
+    """It gets as far as one host. The runs that only the withdrawn release can take wait for the next deploy."""
+    async with stage.deploy_busy:
+        canary = chance.choice(stage.hosts)
+        await canary.deploy(canary.release + 1)
+        await _past_the_lease(chance)
+        await canary.deploy(canary.release - 1)
+
+
+async def connections_run_out(stage, chance):
+    await _lock_out(stage, chance, f"CONNECTION LIMIT {chance.randint(1, 6)}", "CONNECTION LIMIT -1")
+
+
+async def password_changed(stage, chance):
+    await _lock_out(stage, chance, "PASSWORD 'another'", f"PASSWORD '{stage.password}'")
+
+
+async def _lock_out(stage, chance, change, change_back):
+    """Only a new connection is refused, so about half of the idle ones are closed."""
+    idle = f"pg_stat_activity WHERE usename = '{ROLE}' AND state = 'idle' AND random() < 0.5"
+    async with stage.database_busy:
+        await stage.administer(f"ALTER ROLE {ROLE} {change}", f"SELECT pg_terminate_backend(pid) FROM {idle}")
+        await _past_the_lease(chance)
+        await stage.administer(f"ALTER ROLE {ROLE} {change_back}")
 
 
 async def postgres_stopped_hard(stage, chance):
@@ -129,16 +182,27 @@ async def s3_outage(stage, chance):
 _OF_A_HOST = {
     daemon_killed: 3,
     executors_killed: 5,
+    descriptors_run_out: 1,
+    processes_run_out: 1,
     machine_frozen: 2,
     daemon_frozen: 2,
     clock_skewed: 1,
     connections_cut: 3,
     connections_half_open: 2,
     network_partitioned: 2,
+    link_slowed: 2,
     commit_answer_lost: 4,
     transaction_answer_lost: 2,
 }
-_DECK = _OF_A_HOST | dict.fromkeys([rolling_deploy, postgres_stopped_hard, failover, s3_outage], 1)
+_DECK = _OF_A_HOST | {
+    rolling_deploy: 1,
+    deploy_rolled_back: 1,
+    connections_run_out: 1,
+    password_changed: 1,
+    postgres_stopped_hard: 1,
+    failover: 1,
+    s3_outage: 1,
+}
 KINDS = [fault.__name__ for fault in _DECK]
 
 

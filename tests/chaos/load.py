@@ -4,6 +4,7 @@ import asyncio
 import random
 import time
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,7 @@ from tests.chaos.app import SIGNALS
 
 class Kind(NamedTuple):
     share: int
-    steps: int = 0  # that its output must lead back to, its children's included
+    steps: int = 0  # that its output must lead back to, its children's included. A chain has one for each event
     children: int = 0
     fails_with: str | None = None
 
@@ -31,6 +32,9 @@ KINDS = {
     "banker": Kind(15, steps=4),
     "hoarder": Kind(8, steps=3),
     "versioned": Kind(14, steps=2),
+    "evolving": Kind(20, steps=2),
+    "chain": Kind(10),
+    "freighter": Kind(2, steps=4, children=2),
     "crasher": Kind(1, fails_with="CRASHED"),
     "blocker": Kind(1, fails_with="TIMEOUT"),
     "unlucky": Kind(10, fails_with="DOWN"),
@@ -46,8 +50,11 @@ class Order:
 
     flow: str
     run: perdure.Run
+    key: str | None = None
     version: int | None = None  # as it was reported before the run could have ended
     sent: Counter = field(default_factory=Counter)  # tries, by signal
+    emitted: dict = field(default_factory=dict)  # by its number, whether the try to emit an event was answered
+    state: dict | None = None  # at its end
     cancelled: bool = False
     first_seen_finished: perdure.RunInfo | None = None
 
@@ -68,8 +75,9 @@ async def whole_info(run):
 
 
 class Load:
-    def __init__(self, cluster, seed):
+    def __init__(self, cluster, seed, newest_release=lambda: 1):
         self._cluster = cluster
+        self._newest_release = newest_release
         self._chance = random.Random(f"load {seed}")
         self._open = set()
         self._failures = []
@@ -117,18 +125,32 @@ class Load:
     async def start(self, flow):
         self.started += 1
         key = f"order-{self.started}"
-        order = Order(
-            flow, await insist(lambda: self._cluster.client.start(flow, key=key, tags=[key] * (flow == "unlucky")))
-        )
+        start = partial(self._cluster.client.start, flow, key=key, tags=[key] * (flow == "unlucky"))
+        if flow == "evolving":
+            run = await self._with_the_newest_option(start)
+        else:
+            run = await insist(partial(start, {"name": key, "after": [], "heard": []} if flow == "chain" else None))
+        order = Order(flow, run, key)
         self.orders.append(order)
         if flow == "versioned":
             order.version = (await insist(lambda: order.run.info(steps=False))).version
         return order
 
+    async def _with_the_newest_option(self, start):
+        """After a rollback no live build has it, and the user falls back on the one before."""
+        for release in range(self._newest_release(), 1, -1):
+            with suppress(perdure.InvalidInput):
+                return await insist(partial(start, {f"option_{release}": True}))
+        return await insist(partial(start, {"option_1": True}))
+
     async def _see_through(self, starting, chance):
         order = await starting
         if order.flow == "attentive":
-            await self._signal(order, chance)
+            await self._signal(order, chance, "next", gap=0.05)  # so that some land while the run parks
+        elif order.flow == "evolving":
+            await self._signal(order, chance, "visit", gap=1)  # so that they meet different builds
+        elif order.flow == "chain":
+            await self._drive(order, chance)
         elif order.flow in ("slow", "forked") and chance.random() < 0.1:
             await asyncio.sleep(chance.uniform(0, 0.5))
             order.cancelled = True
@@ -153,19 +175,40 @@ class Load:
             return  # the checker will say that it is lost
         except (perdure.RunFailed, perdure.RunCancelled):
             pass
+        if order.flow == "evolving":
+            order.state = await insist(order.run.state)
         order.first_seen_finished = await whole_info(order.run)
 
-    async def _signal(self, order, chance):
-        """Close behind one another, so that some land while the run parks."""
-
+    async def _signal(self, order, chance, name, gap):
         async def send(number):
             order.sent[number] += 1
-            await order.run.signal("next", number)
+            await order.run.signal(name, number)
 
         await asyncio.sleep(chance.uniform(0, 0.3))
         for number in range(SIGNALS):
-            await asyncio.sleep(chance.uniform(0, 0.05))
+            await asyncio.sleep(chance.uniform(0, gap))
             await _unless_finished(partial(send, number))
+
+    async def _drive(self, order, chance):
+        """Emits a chain's events faster than it takes them, and controls it by its first id once it has gone on."""
+
+        async def emit(last):
+            number = len(order.emitted)
+            order.emitted[number] = False
+            await self._cluster.client.emit("turn", {"chain": order.key, "number": number, "last": last})
+            order.emitted[number] = True
+
+        for _ in range(3):
+            await insist(partial(emit, last=False))
+        while not (await insist(partial(order.run.info, steps=False))).status.finished:
+            await asyncio.sleep(0.3)
+        if chance.random() < 0.3:
+            order.cancelled = True
+            await _unless_finished(order.run.cancel)
+        else:
+            await _unless_finished(order.run.pause)  # it is also refused while the live run waits
+            await insist(partial(emit, last=True))
+            await _unless_finished(order.run.resume)
 
 
 async def _unless_finished(call):

@@ -39,6 +39,42 @@ GUARDS = {
         "p_ready => topics <> '{}' AND r.mail <> (e ->> 'mail')::int",
         "p_ready => false",
     ),
+    "no-executor": Guard(
+        "workers can be killed at any moment",
+        "daemon/claim.py",
+        'self._put_off(f"It has no executor. {problem}")',
+        'claims.Halted("error", problem)',
+    ),
+    "other-input": Guard(
+        "two builds lose nothing",
+        "engine/admission.py",
+        "if execution.replay.remaining or not flow.in_code:",
+        "if True:",
+    ),
+    "unknown-state": Guard(
+        "two builds lose nothing",
+        "engine/waits/state.py",
+        "carry_over(self._stored, self._known, changed)",
+        "changed, True",
+    ),
+    "newest-build": Guard(
+        "two builds lose nothing",
+        "store/functions/builds/live_builds.sql",
+        "d.deployed_at DESC NULLS LAST, d.seen_at DESC",
+        "d.seen_at DESC",
+    ),
+    "chain-events": Guard(
+        "a chain is one thing",
+        "store/functions/chains/continue_run.sql",
+        "IF e ? 'events' THEN",
+        "IF false THEN",
+    ),
+    "chain-control": Guard(
+        "a chain is one thing",
+        "store/functions/control/lock_run.sql",
+        "    END LOOP;\n",
+        "    END LOOP;\n    SELECT * INTO r FROM perdure.runs WHERE id = p_id;\n",
+    ),
 }
 
 

@@ -3,9 +3,11 @@
 import asyncio
 import os
 import resource
+import secrets
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from unittest import mock
+from urllib.parse import urlsplit
 
 from tests.support.cluster import Cluster, python_path
 from tests.support.effects import Effects
@@ -18,25 +20,33 @@ APP = Path(__file__).with_name("app.py")
 LEASE = 2.0
 # Faults come so thick that the default limits would take a healthy run for their cause.
 FLAGS = ("--lease", LEASE, "--grace", 1, "--slots", 8, "--checkpoint-every", 1, "--max-lapses", 99, "--max-crashes", 6)
-_SKEW = "import os, time, time_machine; time_machine.travel(time.time() + float(os.environ['CHAOS_SKEW'])).start()"
+BANDWIDTH = 2_000_000  # bytes a second between a host and a database server
+ROLE = "daemon"  # the users have another, so a fault can lock out the daemons alone
 
 
 class Host:
     """A machine with one daemon, its own clock, and its own network path to each database server."""
 
-    def __init__(self, stage):
+    def __init__(self, stage, number):
         self._stage = stage
-        self.relays = [Relay(node.port) for node in stage.pair.nodes]
+        self.relays = [Relay(node.port, bandwidth=BANDWIDTH) for node in stage.pair.nodes]
         self.busy = asyncio.Lock()  # with a fault
         self.release = 1
         self.skew = 0
+        self.no_forks = stage.folder / f"no-forks-{number}"  # while this file exists
         self.worker = None
 
     def launch(self):
-        stage, env = self._stage, {"CHAOS_RELEASE": str(self.release)}
-        if self.skew:
-            env |= {"CHAOS_SKEW": str(self.skew), "PYTHONPATH": f"{stage.folder / 'skew'}{os.pathsep}{python_path()}"}
-        url = at_ports(stage.pair.database_url, *(relay.port for relay in self.relays))
+        stage = self._stage
+        env = {
+            "CHAOS_RELEASE": str(self.release),
+            "CHAOS_SKEW": str(self.skew),
+            "CHAOS_NO_FORKS": str(self.no_forks),
+            "PYTHONPATH": f"{APP.with_name('machine')}{os.pathsep}{python_path()}",
+        }
+        url = at_ports(
+            f"postgresql://{ROLE}:{stage.password}@/{stage.database}", *(relay.port for relay in self.relays)
+        )
         self.worker = stage.cluster.launch(APP, *FLAGS, "--storage", stage.storage, url=url, env=env)
 
     async def up(self):
@@ -62,26 +72,39 @@ class Host:
         self.launch()
         await self.up()
 
+    async def deploy(self, release):
+        async with self.busy:
+            await self.up()
+            self.release = release
+            await self.restart(gently=True)
+        self._stage.newest_release = max(self._stage.newest_release, release)
+
 
 class Stage:
     def __init__(self, folder, pair, s3):
         self.folder = folder
         self.pair, self.database_busy = pair, asyncio.Lock()
+        self.database, self.password = urlsplit(pair.database_url).path[1:], secrets.token_hex(16)
+        self.newest_release, self.deploy_busy = 1, asyncio.Lock()
         self.s3, self.s3_busy = s3, asyncio.Lock()
         self.storage = s3.url()
         self.effects = Effects(folder / "effects")
         self.cluster = Cluster(pair.database_url, folder, self.effects)
         self.client = self.cluster.client
-        self.hosts = [Host(self) for _ in range(3)]
+        self.hosts = [Host(self, number) for number in range(3)]
         self.deaths = []  # daemons that ended in a way that no fault asked for
+        self.starved = set()  # daemons that a fault kept from starting executors
 
     async def open(self):
-        (self.folder / "skew").mkdir()
-        (self.folder / "skew" / "sitecustomize.py").write_text(_SKEW)
+        owner = urlsplit(self.pair.database_url).username
+        await self.administer(f"CREATE ROLE {ROLE} LOGIN PASSWORD '{self.password}' IN ROLE {owner}")
         await self.cluster.migrate()
         for host in self.hosts:
             host.launch()
         await asyncio.gather(*(host.up() for host in self.hosts))
+
+    async def administer(self, *statements):
+        await asyncio.to_thread(self.pair.primary.sql, *statements)
 
     async def close(self):
         for worker in self.cluster.workers:

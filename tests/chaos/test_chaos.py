@@ -35,6 +35,9 @@ def forgeries(evidence):
         change(run := deepcopy(evidence.runs[order.run.id]))
         return replace(evidence, runs=evidence.runs | {run.id: run})
 
+    def with_order(flow, **changes):
+        return replace(evidence, orders=[replace(o, **changes) for o in evidence.orders if o.flow == flow])
+
     def end_early(run):
         run.claims[-1].ended_at -= timedelta(hours=1)
 
@@ -45,12 +48,20 @@ def forgeries(evidence):
     yield checker.an_accepted_run_always_runs, replace(evidence, runs={})
     yield checker.one_worker_at_a_time_makes_progress, with_execution(token="usurper", epoch=done.epoch + 1, at=0)
     yield checker.one_worker_at_a_time_makes_progress, with_run(end_early)
+    yield checker.one_worker_at_a_time_makes_progress, replace(evidence, appends=[(order.run.id, 2, {1})])
     yield checker.workers_can_be_killed_at_any_moment, with_execution(token="retry", attempt=2)
     yield checker.one_run_cannot_hurt_another, replace(evidence, deaths=["Segmentation fault"])
     yield checker.a_waiting_run_costs_a_row, replace(evidence, leases_when_idle=1)
     yield checker.a_waiting_run_costs_a_row, with_execution(token="early", slept=3600)
     yield checker.a_finished_run_never_changes, with_run(lambda run: run.tags.append("late"))
     yield checker.a_finished_run_never_changes, with_execution(token="newer", version=99)
+    yield checker.two_builds_lose_nothing, with_order("evolving", state={"visits": [(0, 2)], "last_in_1": -1})
+    yield checker.two_builds_lose_nothing, replace(evidence, stale_schedules=["every second"])
+    ticks = {f"twin of {id}": run for id, run in evidence.runs.items() if run.flow == "ticker"}
+    yield checker.two_builds_lose_nothing, replace(evidence, runs=evidence.runs | ticks)
+    yield checker.a_chain_is_one_thing, with_order("chain", emitted={-1: True})
+    swapped = [replace(order, cancelled=not order.cancelled) for order in evidence.orders]
+    yield checker.a_chain_is_one_thing, replace(evidence, orders=swapped)
 
 
 @pytest.mark.parametrize("name", sabotage.GUARDS)

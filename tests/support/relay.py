@@ -41,6 +41,9 @@ class Relay:
             for link in self._links:
                 link.flowing.set()
 
+    def throttle(self, bandwidth):
+        self._up.bandwidth = self._down.bandwidth = bandwidth
+
     def lose_answer(self, marker):
         """The next request that holds these bytes arrives, and its connection is cut when the answer comes.
 
@@ -107,14 +110,14 @@ class Relay:
 
 class _Wire:
     def __init__(self, bandwidth):
-        self._bandwidth = bandwidth
+        self.bandwidth = bandwidth
         self._free_at = 0
         self._lock = threading.Lock()
 
     def carry(self, size):
-        if self._bandwidth:
+        if bandwidth := self.bandwidth:
             with self._lock:
-                arrives = self._free_at = max(self._free_at, time.monotonic()) + size / self._bandwidth
+                arrives = self._free_at = max(self._free_at, time.monotonic()) + size / bandwidth
             time.sleep(max(0, arrives - time.monotonic()))
 
 
