@@ -1,4 +1,4 @@
-"""How long a run stands still when its worker is stopped and another is present (one reading each)."""
+"""How long a run is blocked when its worker is stopped and another is present (one reading each)."""
 
 import signal
 import tempfile

@@ -55,7 +55,7 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 5
             failureThreshold: 90
-          # It stays healthy while the database is down, which no restart would mend.
+          # It stays healthy while the database is down, which no restart would fix.
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5

@@ -103,7 +103,7 @@ tests:
           - exp_labels: {job: perdure, cause: diverged, severity: warning}
             exp_annotations:
               summary: 2 runs are paused, by the cause diverged.
-              action: '`perdure runs --status paused` gives each one''s reason. Mend that, then `perdure resume RUN`.'
+              action: '`perdure runs --status paused` gives each one''s reason. Fix that, then `perdure resume RUN`.'
 
   - interval: 1m
     input_series:

@@ -56,7 +56,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $value }} runs are paused, by the cause {{ $labels.cause }}.'
-          action: '`perdure runs --status paused` gives each one''s reason. Mend that, then `perdure resume RUN`.'
+          action: '`perdure runs --status paused` gives each one''s reason. Fix that, then `perdure resume RUN`.'
 
       - alert: PerdureCheckpointsLagging
         expr: max by (job) (perdure_checkpoint_lag_seconds) > 120

@@ -144,7 +144,7 @@ async def _standstills(database: Database) -> Findings:
         fix = f"Start a worker with that version, or cancel them. See one with: {_command(workspace, 'show', example)}"
         yield Finding("error", "runs", message, fix)
     for workspace, count, example, reason in await database.fetch("paused_by_trouble"):
-        fix = f"Mend that, then: {_command(workspace, 'resume', example)}"
+        fix = f"Fix that, then: {_command(workspace, 'resume', example)}"
         yield Finding("warning", "runs", f"{_runs(count)} paused like this one: {reason}", fix)
     for workspace, flow, reason in await database.fetch("safety_pauses"):
         fix = f"Remove the cause, then: {_command(workspace, 'clear', flow)}"

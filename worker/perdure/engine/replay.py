@@ -31,7 +31,7 @@ class Divergence(Exception):
         super().__init__(
             readable(
                 f"Replay diverged: {stored}, but the code {code}. "
-                "Nothing was repeated. Roll back or mend the code, and the run goes on."
+                "Nothing was repeated. Roll back or fix the code, and the run goes on."
             )
         )
 

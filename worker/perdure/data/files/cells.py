@@ -175,7 +175,7 @@ class _Cells:
         if not (given := self._options.date_format) or not any(group.given for group in self._groups):
             return None
         if stray := next((group for group in self._groups if not group.given), None):
-            raise Doubt(self._place, stray.example, f"is no date of the form {given}. Mend it, or list it in `nulls`.")
+            raise Doubt(self._place, stray.example, f"is no date of the form {given}. Fix it, or list it in `nulls`.")
         timed = any(code in given for code in ("%H", "%I"))
         return self._as_dates([given], kind or ("TIMESTAMPTZ" if "%z" in given else "TIMESTAMP" if timed else "DATE"))
 

@@ -111,7 +111,7 @@ def _save(duck: Duck, source: str, columns: Sequence[Column], readings: Sequence
         if not (found := _MISFIT.search(str(error))):
             raise
         place = int(found[1])
-        problem = f"is no {columns[place].kind or 'value of its kind'}. Mend it, list it in `nulls`, or change `types`."
+        problem = f"is no {columns[place].kind or 'value of its kind'}. Fix it, list it in `nulls`, or change `types`."
         raise Doubt(place, found[2], problem) from None
 
 

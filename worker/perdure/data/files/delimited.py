@@ -1,6 +1,6 @@
 """CSV and its relatives. DuckDB reads every cell as text, and a column gets a type only if all of it fits.
 
-A file that DuckDB refuses, or that has escapes or comments, is gone through in Python, which mends what is harmless
+A file that DuckDB refuses, or that has escapes or comments, is gone through in Python, which fixes what is harmless
 and names the line of what is not.
 """
 
@@ -165,7 +165,7 @@ class _File:
 
     def _broken(self, line: int, cells: list[str]) -> BadFile:
         problem = (
-            f"the row has {len(cells)} cells, and the header {len(self._columns)}. Mend it, say `broken_rows: skip`, "
+            f"the row has {len(cells)} cells, and the header {len(self._columns)}. Fix it, say `broken_rows: skip`, "
             "or, if the file is misread, name its `delimiter` or how many lines to `skip` above the header."
         )
         if cells[0].startswith("#") or self._layout.names[0].startswith("# "):

@@ -51,7 +51,7 @@ export async function flow({ name, signal }) {
         ".notice.paused",
         { role: "alert" },
         h("strong", `Paused (safety): ${flow.active.safety_pause}.`),
-        h("p", "Nothing starts it, and the runs that it holds stand still. Mend the cause, then clear the pause."),
+        h("p", "Nothing starts it, and the runs that it holds are blocked. Fix the cause, then clear the pause."),
         may("operator") && action("Clear the safety pause", clear, () => refresh(), "primary"),
       ),
   ]);

@@ -1,4 +1,4 @@
-// What can be done to a run as it stands, and why it stands still.
+// What can be done to a run as it stands, and why it is blocked.
 
 import { may, post } from "../lib/api.js";
 import { h } from "../lib/dom.js";
@@ -10,7 +10,7 @@ const CURES = {
   operator: "It goes on when someone resumes it.",
   diverged: "Deploy code that matches its log, or roll back. It then goes on by itself.",
   safety: "It goes on when the flow's safety pause is cleared.",
-  storage: "Mend the storage, then resume it.",
+  storage: "Fix the storage, then resume it.",
 };
 
 export function controls(run, refresh) {
@@ -46,7 +46,7 @@ function cancelDialog(run, refresh) {
 }
 
 function cure(run) {
-  if (run.status === "paused") return CURES[run.paused_by] ?? "Once the cause is mended, resume it.";
+  if (run.status === "paused") return CURES[run.paused_by] ?? "Once the cause is fixed, resume it.";
   if (run.reason.includes("No live worker")) return "It goes on when such a worker starts.";
   if (run.waits.length) return "It goes on with an answer: here, in the inbox, or through its link.";
   if (run.signals.length) return "It goes on when that signal is sent.";
