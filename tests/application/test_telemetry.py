@@ -133,7 +133,8 @@ async def test_the_apps_metrics_add_up_over_executors_that_come_and_go(cluster, 
         async def look():
             families = text_string_to_metric_families((await worker.get("/metrics"))[1])
             found[:] = [sample for family in families for sample in family.samples if sample.name.startswith("shop_")]
-            return {sample.name: sample.value for sample in found}.items() >= expected.items()
+            totals = {name: [sample.value for sample in found if sample.name == name] for name in expected}
+            return {name: sum(values) for name, values in totals.items() if values} == expected
 
         found = []
         await until(look, lambda: f"{expected} in {found}")
