@@ -94,7 +94,8 @@ async def trial(folder, *, seed, runs, faults, rate, pause=0.7, patience=PATIENC
 def _is_provoked(error, *, starved):
     if error["event"] == "run cannot go on":
         return 'It has no argument "option_' in error["reason"]  # an older build passes it on
-    return starved and error["event"] == "cannot start an executor"
+    # The fault that kills executors may hit one that is just starting.
+    return error["event"] == "cannot start an executor" and (starved or "signal SIGKILL" in error["error"])
 
 
 async def _drop_the_schedule(stage):
