@@ -588,6 +588,28 @@ CREATE TABLE perdure.child_plans (
 CREATE INDEX flows_limited ON perdure.flows (name) WHERE concurrency IS NOT NULL;
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+-- The messages that were sent with a key, which tells a repeat, and the answers to those that were asks.
+CREATE TABLE perdure.message_keys (
+    address uuid NOT NULL,  -- as in the inbox
+    topic   text NOT NULL,
+    key     text NOT NULL,
+    run_id  uuid NOT NULL,  -- the run that it came to or that took it; the row is deleted with that run
+    ask     text CHECK (ask IN ('sent', 'taken', 'answered', 'failed')),  -- NULL for a plain signal
+    answer  bytea,          -- the value, or the error
+    PRIMARY KEY (address, topic, key)
+);
+CREATE INDEX message_keys_by_run ON perdure.message_keys (run_id);
+
+ALTER TABLE perdure.inbox ADD COLUMN ask text;  -- the key under which its sender waits for an answer
+
+-- perdure.signal gains a last argument, which has a default, and perdure.read_mail gains a column.
+DROP FUNCTION IF EXISTS perdure.signal(text, text, jsonb, text);
+DROP FUNCTION IF EXISTS perdure.signal(uuid, text, jsonb, text);
+DROP FUNCTION IF EXISTS perdure.read_mail(uuid, jsonb, int);
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -643,24 +665,27 @@ RETURN (
     ) problems (sentence)
 );
 
--- Sends a signal from SQL. It is delivered if and when the caller's transaction commits.
-CREATE OR REPLACE FUNCTION perdure.signal(run_id uuid, name text, payload jsonb DEFAULT NULL, workspace text DEFAULT 'default')
-RETURNS void LANGUAGE plpgsql AS $$
+-- Sends a signal from SQL. It is delivered if and when the caller's transaction commits. A repeat with the same name
+-- and key is dropped.
+CREATE OR REPLACE FUNCTION perdure.signal(
+    run_id uuid, name text, payload jsonb DEFAULT NULL, workspace text DEFAULT 'default', key text DEFAULT NULL
+) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    PERFORM perdure.check_name(coalesce(name, ''), 'A signal''s name');
-    PERFORM perdure.post_signal(workspace, run_id, name, perdure.json_value(payload, 'The signal', 1));
+    PERFORM perdure.check_name(coalesce(name, ''), 'A signal''s name'), perdure.check_name(key, 'A key');
+    PERFORM perdure.post_signal(workspace, run_id, name, perdure.json_value(payload, 'The signal', 1), key, false, NULL);
 END $$;
 
 -- Takes a run's key too, and an id that a driver sends as text.
-CREATE OR REPLACE FUNCTION perdure.signal(run_id text, name text, payload jsonb DEFAULT NULL, workspace text DEFAULT 'default')
-RETURNS void LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION perdure.signal(
+    run_id text, name text, payload jsonb DEFAULT NULL, workspace text DEFAULT 'default', key text DEFAULT NULL
+) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     target uuid := perdure.find_run(workspace, run_id);
 BEGIN
     IF target IS NULL THEN
         RAISE 'There is no run % in workspace %.', run_id, workspace USING ERRCODE = 'PD001';
     END IF;
-    PERFORM perdure.signal(target, name, payload, workspace);
+    PERFORM perdure.signal(target, name, payload, workspace, key);
 END $$;
 
 -- Starts a run from SQL, for any language or a table's trigger. The run exists if and when the caller's transaction
@@ -1556,8 +1581,8 @@ BEGIN
     RETURN ungated;
 END $$;
 
--- Applies what a run's new log entries change outside its log: tags, spend, state, waits and children. It is
--- called only for a write that has passed the fence in perdure.exchange.
+-- Applies what a run's new log entries change outside its log: tags, spend, state, waits, children and
+-- messages. It is called only for a write that has passed the fence in perdure.exchange.
 CREATE OR REPLACE FUNCTION perdure.apply_effects(p_id uuid, p_effects jsonb) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     r perdure.runs;
@@ -1588,6 +1613,17 @@ BEGIN
             dependents := true;
         WHEN 'cancel_child' THEN
             INSERT INTO perdure.inbox (address, topic) VALUES ((e ->> 'id')::uuid, 'cancel');
+        WHEN 'answer' THEN
+            UPDATE perdure.message_keys SET run_id = p_id, ask = e ->> 'outcome', answer = decode(e ->> 'value', 'base64')
+            WHERE address = coalesce(r.origin_id, r.id) AND topic = e ->> 'topic' AND key = e ->> 'key' AND answer IS NULL;
+        WHEN 'signal' THEN
+            PERFORM perdure.send_signal(r, e);
+        WHEN 'emit' THEN
+            -- The key stays as long as a replay could come to it again.
+            IF perdure.first_receiver((e ->> 'key')::uuid, 'event', '', coalesce(r.original_id, r.id)) IS NULL THEN
+                INSERT INTO perdure.events (workspace, name, payload, fields)
+                VALUES (r.workspace, e ->> 'name', decode(e ->> 'payload', 'base64'), e -> 'fields');
+            END IF;
         WHEN 'drop_receipt' THEN
             NULL;  -- workers of release 0.1 send this, but a replay may need the receipt
         END CASE;
@@ -1955,18 +1991,29 @@ END $$;
 
 -- Gives a replay the signals that it would otherwise lose: p_taken, which the old run took in work that is done again,
 -- and then whatever the old run never read. A run that continued has passed those on to the rest of its chain.
--- Each of p_taken is an array of a topic, a time and a payload.
+-- Each of p_taken is a Message, as an array: see model/inbox.py.
+--
+-- The replay also gets their keys, so that it drops the same repeats and gives the same answers. An ask that the old
+-- run never took is left behind: its sender was told that it was refused.
 CREATE OR REPLACE FUNCTION perdure.pass_signals(p_old uuid, p_new uuid, p_taken jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    old record;
 BEGIN
-    INSERT INTO perdure.inbox (address, topic, payload, sent_at, delivered)
-    SELECT p_new, taken ->> 0, decode(taken ->> 2, 'base64'), perdure.instant((taken ->> 1)::bigint), true
+    SELECT coalesce(origin_id, id) AS address, continued_as IS NULL AS is_last INTO old FROM perdure.runs WHERE id = p_old;
+
+    INSERT INTO perdure.inbox (address, topic, payload, sent_at, delivered, ask)
+    SELECT p_new, taken ->> 0, decode(taken ->> 2, 'base64'), perdure.instant((taken ->> 1)::bigint), true, nullif(taken ->> 6, '')
     FROM jsonb_array_elements(p_taken) WITH ORDINALITY given (taken, place) ORDER BY place;
 
     INSERT INTO perdure.inbox (address, topic, payload, sent_at, delivered)
     SELECT p_new, topic, payload, sent_at, true FROM perdure.inbox
-    WHERE address = (SELECT coalesce(origin_id, id) FROM perdure.runs WHERE id = p_old AND continued_as IS NULL)
-      AND payload IS NOT NULL
+    WHERE address = old.address AND old.is_last AND payload IS NOT NULL AND ask IS NULL
     ORDER BY id;
+
+    INSERT INTO perdure.message_keys (address, topic, key, run_id, ask, answer)
+    SELECT p_new, topic, key, p_new, ask, answer FROM perdure.message_keys
+    WHERE address = old.address
+      AND (run_id = p_old OR (old.is_last AND ask IS DISTINCT FROM 'taken')) AND ask IS DISTINCT FROM 'sent';
 END $$;
 
 -- Pauses a run. One that a worker is executing is only asked to pause, and the worker releases it between steps.
@@ -2095,6 +2142,38 @@ BEGIN ATOMIC
     UPDATE perdure.graphs SET draft = p_text, drafted_at = now() WHERE workspace = p_workspace AND name = p_name;
 END;
 
+-- The outcomes of those of the given asks that have one. `place` counts from 1. `outcome` is one of:
+--   answered, failed    `answer` is the value or the error
+--   signal              its key was used for a plain signal, which gets no answer
+--   continued           a run took it, and went on with continue_as before it replied
+--   gone                retention has deleted it
+--   a run's status      the run ended with the ask open
+-- Ending a run does not touch its asks, so that runs which have none pay nothing.
+CREATE OR REPLACE FUNCTION perdure.answers(p_addresses uuid[], p_topics text[], p_keys text[])
+RETURNS TABLE (place bigint, outcome text, answer bytea) LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+#variable_conflict use_column
+BEGIN
+    RETURN QUERY
+    SELECT * FROM (
+        SELECT given.place, CASE
+            WHEN k.key IS NULL THEN 'gone'
+            WHEN k.ask IS NULL THEN 'signal'
+            WHEN k.answer IS NOT NULL THEN k.ask
+            ELSE (
+                SELECT CASE WHEN continued_as IS NOT NULL THEN 'continued' WHEN finished_at IS NOT NULL THEN status::text END
+                FROM perdure.runs
+                WHERE id = (SELECT CASE WHEN k.ask = 'taken' THEN k.run_id ELSE perdure.latest(k.address) END)
+            )
+        END AS outcome, k.answer
+        FROM unnest(p_addresses, p_topics, p_keys) WITH ORDINALITY given (address, topic, key, place)
+        LEFT JOIN LATERAL (
+            SELECT * FROM perdure.message_keys WHERE address = given.address AND topic = given.topic AND key = given.key LIMIT 1
+        ) k ON true
+        OFFSET 0
+    ) asks WHERE outcome IS NOT NULL;
+END $$;
+
 -- Matches new events to the runs that wait for them, and delivers a batch of undelivered messages. Returns the distinct
 -- results of deliver_to, and `more` if another call may find more to do.
 CREATE OR REPLACE FUNCTION perdure.deliver() RETURNS text[] LANGUAGE plpgsql
@@ -2192,31 +2271,82 @@ BEGIN
     RETURN CASE WHEN wakes THEN 'ready' WHEN r.token IS NOT NULL THEN 'held' END;
 END $$;
 
--- Puts a signal in a run's inbox, without locking the run, and returns the address to deliver to.
-CREATE OR REPLACE FUNCTION perdure.post_signal(p_workspace text, p_run uuid, p_name text, p_payload bytea)
-RETURNS uuid LANGUAGE plpgsql
+-- Notes that a message with this key goes to p_run, and returns NULL. For a repeat it changes nothing, and returns the
+-- run that the first one went to. A sender that has the same key in an open transaction is waited for.
+CREATE OR REPLACE FUNCTION perdure.first_receiver(p_address uuid, p_topic text, p_key text, p_run uuid, p_ask bool DEFAULT false)
+RETURNS uuid LANGUAGE plpgsql AS $$
+DECLARE
+    earlier uuid;
+BEGIN
+    -- Retention may delete the earlier one between the two statements.
+    WHILE p_key IS NOT NULL AND earlier IS NULL LOOP
+        INSERT INTO perdure.message_keys (address, topic, key, run_id, ask)
+        VALUES (p_address, p_topic, p_key, p_run, CASE WHEN p_ask THEN 'sent' END) ON CONFLICT DO NOTHING;
+        EXIT WHEN FOUND;
+        SELECT run_id INTO earlier FROM perdure.message_keys WHERE address = p_address AND topic = p_topic AND key = p_key;
+    END LOOP;
+    RETURN earlier;
+END $$;
+
+-- Puts a signal or an ask in a run's inbox, without locking the run. `address` is where to deliver it, and is NULL if
+-- there is no such run. `ended` is the status of a run that has finished, and so got nothing. A repeat of a key is not
+-- `posted`, and is no error even if the run has ended since: the first one may be what ended it.
+CREATE OR REPLACE FUNCTION perdure.post_message(
+    p_workspace text, p_run uuid, p_name text, p_payload bytea, p_key text, p_ask bool,
+    OUT address uuid, OUT ended text, OUT posted bool
+) LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 DECLARE
-    target record;
+    live uuid;
 BEGIN
-    SELECT coalesce(named.origin_id, named.id) AS address, newest.status, newest.finished_at INTO target
+    posted := false;
+    SELECT coalesce(named.origin_id, named.id), newest.id, CASE WHEN newest.finished_at IS NOT NULL THEN newest.status END
+    INTO address, live, ended
     FROM perdure.runs named, LATERAL (
-        SELECT status, finished_at FROM perdure.runs WHERE id = perdure.latest(coalesce(named.origin_id, named.id)) LIMIT 1
+        SELECT id, status, finished_at FROM perdure.runs WHERE id = perdure.latest(coalesce(named.origin_id, named.id)) LIMIT 1
     ) newest
     WHERE named.id = p_run AND named.workspace = p_workspace;
-    IF NOT FOUND THEN
-        RAISE 'There is no run % in workspace %.', p_run, p_workspace USING ERRCODE = 'PD001';
-    ELSIF target.finished_at IS NOT NULL THEN
-        RAISE 'Run % is %, so it cannot receive a signal.', p_run, target.status USING ERRCODE = 'PD002';
+    IF ended IS NOT NULL THEN
+        PERFORM FROM perdure.message_keys k
+        WHERE k.address = post_message.address AND k.topic = 'signal:' || p_name AND k.key = p_key;
+        ended := CASE WHEN NOT FOUND THEN ended END;
+    ELSIF address IS NOT NULL AND perdure.first_receiver(address, 'signal:' || p_name, p_key, live, p_ask) IS NULL THEN
+        INSERT INTO perdure.inbox (address, topic, payload, ask)
+        VALUES (address, 'signal:' || p_name, p_payload, CASE WHEN p_ask THEN p_key END);
+        posted := true;
     END IF;
-    INSERT INTO perdure.inbox (address, topic, payload) VALUES (target.address, 'signal:' || p_name, p_payload);
-    RETURN target.address;
+END $$;
+
+-- perdure.post_message for a caller outside a flow: it raises if the run cannot be sent anything, and gives a message
+-- that is no repeat a line in the audit trail if p_actor is given. Returns the address to deliver to.
+CREATE OR REPLACE FUNCTION perdure.post_signal(
+    p_workspace text, p_run uuid, p_name text, p_payload bytea, p_key text, p_ask bool, p_actor text
+) RETURNS uuid LANGUAGE plpgsql AS $$
+DECLARE
+    sent record := perdure.post_message(p_workspace, p_run, p_name, p_payload, p_key, p_ask);
+BEGIN
+    IF sent.address IS NULL THEN
+        RAISE 'There is no run % in workspace %.', p_run, p_workspace USING ERRCODE = 'PD001';
+    ELSIF sent.ended IS NOT NULL THEN
+        RAISE 'Run % is %, so it cannot %.', p_run, sent.ended, CASE WHEN p_ask THEN 'be asked' ELSE 'receive a signal' END
+            USING ERRCODE = 'PD002';
+    ELSIF sent.posted AND p_actor IS NOT NULL THEN
+        PERFORM perdure.record(p_workspace, p_run, p_actor, CASE WHEN p_ask THEN 'ask' ELSE 'signal' END, p_name);
+    END IF;
+    RETURN sent.address;
+END $$;
+
+-- The client of release 0.1 calls this one.
+CREATE OR REPLACE FUNCTION perdure.post_signal(p_workspace text, p_run uuid, p_name text, p_payload bytea)
+RETURNS uuid LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN perdure.post_signal(p_workspace, p_run, p_name, p_payload, NULL, false, NULL);
 END $$;
 
 -- The messages, children's outcomes and events that have arrived for a run's open waits, oldest first. `counter` is the
 -- run's count of deliveries in the same snapshot, which the worker sends back when it parks the run.
 CREATE OR REPLACE FUNCTION perdure.read_mail(p_run uuid, p_wanted jsonb, p_page int)
-RETURNS TABLE (counter int, topic text, at bigint, value bytea, id bigint, failed bool, key text, cancelled text)
+RETURNS TABLE (counter int, topic text, at bigint, value bytea, id bigint, failed bool, key text, cancelled text, ask text)
 LANGUAGE plpgsql STABLE
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 #variable_conflict use_column
@@ -2226,7 +2356,7 @@ DECLARE
 BEGIN
     RETURN QUERY
     SELECT r.mail, letter.* FROM perdure.runs r LEFT JOIN LATERAL (
-        (SELECT m.topic, perdure.micros(m.sent_at) AS at, m.payload, m.id, false, '', NULL::text
+        (SELECT m.topic, perdure.micros(m.sent_at) AS at, m.payload, m.id, false, '', NULL::text, m.ask
          FROM jsonb_each_text(p_wanted -> 'inbox') wanted, LATERAL (
              SELECT * FROM perdure.inbox
              WHERE address = coalesce(r.origin_id, r.id) AND topic = wanted.key AND payload IS NOT NULL
@@ -2234,12 +2364,12 @@ BEGIN
          ) m ORDER BY m.id LIMIT p_page)
         UNION ALL
         (SELECT 'child:' || child, perdure.micros(c.finished_at), coalesce(c.output, c.error), 0,
-                c.status <> 'completed', '', c.reason
+                c.status <> 'completed', '', c.reason, NULL
          FROM jsonb_array_elements_text(p_wanted -> 'children') child, LATERAL (
              SELECT * FROM perdure.runs WHERE id = perdure.latest(child::uuid) LIMIT 1
          ) c WHERE c.finished_at IS NOT NULL ORDER BY c.finished_at LIMIT p_page)
         UNION ALL
-        SELECT 'event:' || q.name, perdure.micros(e.sent_at), e.payload, e.id, false, q.key, NULL
+        SELECT 'event:' || q.name, perdure.micros(e.sent_at), e.payload, e.id, false, q.key, NULL, NULL
         FROM jsonb_to_recordset(p_wanted -> 'events') q (key text, name text, match jsonb, seen bigint[]), LATERAL (
             SELECT cursors #> ARRAY['kinds', perdure.event_kind(q.name, q.match)] AS kind OFFSET 0
         ) c, LATERAL (
@@ -2252,6 +2382,36 @@ BEGIN
         ) e
     ) letter ON true
     WHERE r.id = p_run;
+END $$;
+
+-- Applies the effect of perdure.signal in flow code. An effect returns nothing to its flow, and a run that is missing
+-- or has ended must not fail the commit. So the sender's own inbox gets a receipt, which says what became of the signal.
+CREATE OR REPLACE FUNCTION perdure.send_signal(r perdure.runs, e jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    sent record := perdure.post_message(
+        r.workspace, perdure.find_run(r.workspace, e ->> 'to'), e ->> 'name', decode(e ->> 'payload', 'base64'), e ->> 'key', false
+    );
+BEGIN
+    INSERT INTO perdure.inbox (address, topic, payload, delivered) VALUES (
+        coalesce(r.origin_id, r.id), e ->> 'receipt',
+        convert_to(CASE WHEN sent.address IS NULL THEN 'missing' ELSE coalesce(sent.ended, 'sent') END, 'UTF8'), true
+    );
+END $$;
+
+-- The oldest 100 signals in the inbox of a run's chain. `total` counts all of them. Payloads are left out once 2 MiB
+-- have been given.
+CREATE OR REPLACE FUNCTION perdure.unread_signals(p_address uuid)
+RETURNS TABLE (name text, payload bytea, sent_at timestamptz, asked bool, total bigint) LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+#variable_conflict use_column
+BEGIN
+    RETURN QUERY
+    SELECT substr(topic, 8), CASE WHEN sum(length(payload)) OVER (ORDER BY id) <= 2097152 THEN payload END,
+        sent_at, ask IS NOT NULL, total
+    FROM (
+        SELECT *, count(*) OVER () AS total FROM perdure.inbox
+        WHERE address = p_address AND topic LIKE 'signal:%' AND payload IS NOT NULL ORDER BY id LIMIT 100
+    ) oldest ORDER BY id;
 END $$;
 
 -- Whether a worker is live and can execute a flow: it has the code flow, or every capability that the graph flow uses.
@@ -2581,6 +2741,10 @@ BEGIN
     DELETE FROM perdure.journal WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.claims WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.inbox WHERE address = ANY (p_runs);
+    -- An ask that a chain has yet to take outlives the run that it came to.
+    UPDATE perdure.message_keys SET run_id = address WHERE run_id = ANY (p_runs) AND ask = 'sent'
+      AND (SELECT true FROM perdure.runs WHERE id = address);
+    DELETE FROM perdure.message_keys WHERE run_id = ANY (p_runs);
     -- While the original can be replayed, what its replays committed must be remembered.
     UPDATE perdure.receipts SET run_id = (SELECT original_id FROM perdure.runs WHERE id = run_id)
     WHERE run_id = ANY (ARRAY(
@@ -3360,11 +3524,12 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (18, 15),
     (19, 15),
     (20, 15),
-    (21, 15);
+    (21, 15),
+    (22, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 10,
-    "digest": "61fd53ef4dbeebc5",
+    "revision": 12,
+    "digest": "aad07426989af24f",
     "sources": {
         "add_flows": "5e41ccfeac479ce3",
         "add_table": "6f60f8847790b55d",
@@ -3372,7 +3537,8 @@ UPDATE perdure.migrations SET functions = '{
         "announce_build": "5d198de25462410d",
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
-        "apply_effects": "f274b8ebfaeb1f04",
+        "answers": "0b6539d675063849",
+        "apply_effects": "7ab1e9b330737d8e",
         "apply_extra": "6be1859347044a1d",
         "backlog": "376bf8728b1a2d19",
         "better_builds": "04df73fae05c9a5d",
@@ -3397,7 +3563,7 @@ UPDATE perdure.migrations SET functions = '{
         "declare_for_release": "19af8e222eab2cbc",
         "declared_spec": "ef75f86be5c92356",
         "delete_events": "af2e6a9826ca06be",
-        "delete_runs": "d1dcb8e0925aa8b5",
+        "delete_runs": "a9e918900ea264de",
         "deliver": "0a2d8de61eb2dca4",
         "deliver_to": "93dcd07900ad3c1a",
         "demand": "a9fcda342a7354eb",
@@ -3416,6 +3582,7 @@ UPDATE perdure.migrations SET functions = '{
         "finish_refresh": "cff497fc88c75da1",
         "finished_runs": "69777fce5247ea0f",
         "fire_trigger": "13824f7fbca77df9",
+        "first_receiver": "43ac144f02384dc7",
         "flows_with_runs": "9d92d11147a5d8bc",
         "follow_builds": "a51480faae377cac",
         "forget_runs": "ca578ae6076c3a60",
@@ -3448,12 +3615,13 @@ UPDATE perdure.migrations SET functions = '{
         "older_inputs": "6dec7581c72c759f",
         "outcomes": "8adc110fecd683a6",
         "pass_on": "5c146a3120639a15",
-        "pass_signals": "bf8a94266512fa60",
+        "pass_signals": "5580f8ea0e7d7714",
         "pause": "99a8bd6b63b197c2",
         "paused_runs": "58d00bec3d2a19a3",
-        "post_signal": "09024a9ee2579555",
+        "post_message": "e2b37e2bf16be059",
+        "post_signal": "8e462249b5290a75",
         "publish": "563db0f4dbcdadb1",
-        "read_mail": "2f83f0b7d88ca3a2",
+        "read_mail": "a3ee1e51669cad6b",
         "record": "065e83de0696213a",
         "record_control": "c8d661e2df172a1d",
         "refusal": "332c8d76dcdae327",
@@ -3468,8 +3636,9 @@ UPDATE perdure.migrations SET functions = '{
         "save_draft": "a3b948a7ecec06a9",
         "seal": "9c868bc243f05f0f",
         "secrets_stamp": "141b86ee8a3b570e",
+        "send_signal": "db4c54bb192e89a2",
         "serves": "e82273e090a09140",
-        "signal": "a5b50b1e417b1df6",
+        "signal": "da32a49dbbd6a767",
         "stand_release_aside": "accd9e645a7173af",
         "start": "facc22a146191060",
         "start_child": "bc00e5f4ee590e09",
@@ -3487,10 +3656,11 @@ UPDATE perdure.migrations SET functions = '{
         "ungate": "dba616302e985a46",
         "unneeded": "4d1cef62208d6438",
         "unpause": "14d076959c8108b3",
+        "unread_signals": "1fbbe93fc121022b",
         "wait_for_standby": "4720d9c94576b9aa",
         "wanted_by_builds": "205dffa1b8eb4e7f",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 21;
+}' WHERE version = 22;
 
 COMMIT;

@@ -6,9 +6,11 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from perdure.model import codec
-from perdure.model.errors import InvalidInput
+from perdure.model.errors import InvalidInput, Refused
+from perdure.model.jsonio import jsonable
 from perdure.model.limits import MAX_MESSAGE, check_size
 from perdure.model.schemas import checker
+from perdure.model.text import check_name
 from perdure.model.typed import Misfit
 
 if TYPE_CHECKING:
@@ -19,6 +21,28 @@ LINK_CLOSED = "This link is not open: it was used already, its wait is over, or 
 
 def encode_message(payload: Any, what: str) -> bytes:
     return check_size(codec.encode_for_others(payload, what), MAX_MESSAGE, what)
+
+
+def event_fields(data: bytes) -> dict[str, Any]:
+    """What of an event's payload a wait can match."""
+    fields = jsonable(codec.decode(data))
+    return fields if isinstance(fields, dict) else {}
+
+
+def check_message(name: str, payload: Any, key: str | None) -> bytes:
+    """The payload of a signal or an ask, encoded."""
+    check_name(name, "A signal's name")
+    if key is not None:
+        check_name(key, "A key")
+    return encode_message(payload, "The signal")
+
+
+def unanswered(run: str, name: str, outcome: str) -> Refused:
+    """The error of an ask that will get no answer, for an outcome of `perdure.answers`. `run` names the run."""
+    if outcome == "signal":
+        return Refused(f'{run} got "{name}" with this key as a signal, which has no answer. Ask with another key.')
+    what = {"continued": "went on with continue_as", "gone": "was deleted", "cancelled": "was cancelled"}
+    return Refused(f'{run} {what.get(outcome, outcome)} before it answered "{name}".')
 
 
 def encode_answer(wait: WaitInfo, value: Any) -> bytes:

@@ -3,7 +3,7 @@
 The tags and field names are read by `perdure.apply_effects` and `perdure.create_runs`.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -74,6 +74,30 @@ class StartChild(_Effect, frozen=True, tag="start_child", omit_defaults=True):
 
 class CancelChild(_Effect, frozen=True, tag="cancel_child"):
     id: str
+
+
+class Answer(_Effect, frozen=True, tag="answer", omit_defaults=True):
+    """What became of an ask. One that is only `taken` is open until this run answers it or ends."""
+
+    topic: str
+    key: str
+    outcome: Literal["taken", "answered", "failed"]
+    value: bytes | None = None
+
+
+class SendSignal(_Effect, frozen=True, tag="signal"):
+    to: str  # a run's id or key
+    name: str
+    payload: bytes
+    key: str
+    receipt: str  # the topic under which the sender is told "sent", "missing", or the status of a run that has ended
+
+
+class Emit(_Effect, frozen=True, tag="emit"):
+    name: str
+    payload: bytes
+    fields: dict[str, Any]
+    key: str  # a UUID, by which a replay of a finished run does not emit it again
 
 
 Effect = AddTag | Spend | Consume | SaveState | OpenWait | CloseWait | StartChild | CancelChild

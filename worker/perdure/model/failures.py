@@ -52,6 +52,18 @@ def rebuild(data: bytes) -> Exception:
     return _rebuild(codec.decode(data, reveal=True))
 
 
+def rebuild_for_caller(data: bytes) -> Exception:
+    """As `rebuild`, in a process that does not execute the flow: it reveals no secret and imports nothing."""
+    return _rebuild(_with_loaded_classes(codec.decode(data)))
+
+
+def _with_loaded_classes(stored: dict[str, Any]) -> dict[str, Any]:
+    parts = stored["exception"]
+    if parts is None or parts["module"] not in sys.modules:
+        return stored | {"exception": None}
+    return stored | {"exception": parts | {"members": [*map(_with_loaded_classes, parts.get("members", ()))]}}
+
+
 def _rebuild(stored: dict[str, Any]) -> Exception:
     if stored["exception"] is not None:
         with suppress(Exception):

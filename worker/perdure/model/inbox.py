@@ -57,6 +57,7 @@ class Message(msgspec.Struct, frozen=True, array_like=True):
     id: int = 0  # the message's or the event's
     failed: bool = False  # the value is a child's error
     key: str = ""  # the one wait that an event matched
+    ask: str = ""  # the key under which its sender waits for an answer
 
 
 class InboxPage(msgspec.Struct, frozen=True):

@@ -87,6 +87,15 @@ class AuditRecord(msgspec.Struct, kw_only=True):
     detail: str | None
 
 
+class UnreadSignal(msgspec.Struct, kw_only=True):
+    """A signal that the run has not taken."""
+
+    name: str
+    payload: Any  # None once the payloads before it add up to 2 MiB
+    sent_at: datetime
+    asked: bool  # whether it came from `ask`
+
+
 # A run without its payloads and steps, as `Client.runs` lists them.
 class RunSummary(msgspec.Struct, kw_only=True):
     id: str
@@ -118,6 +127,8 @@ class RunInfo(RunSummary, kw_only=True):
     steps: list[StepInfo]
     waits: list[WaitInfo]
     signals: list[str] = []  # those that would wake it
+    unread: list[UnreadSignal] = []  # the oldest 100
+    unread_count: int = 0
     paused_by: str | None = None  # operator, diverged, safety, storage, lapses or error
     pause_requested: bool = False
     audit: list[AuditRecord] = []

@@ -28,4 +28,4 @@ async def read_inbox(database: Database, run_id: str, wanted: str) -> InboxPage:
 
 def _message(row: Row) -> Message:
     value = row["value"] or failures.encode_error(ErrorInfo("CANCELLED", row["cancelled"]))
-    return Message(row["topic"], row["at"], value, row["id"], row["failed"], row["key"])
+    return Message(row["topic"], row["at"], value, row["id"], row["failed"], row["key"], row["ask"] or "")

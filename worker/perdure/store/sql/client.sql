@@ -48,6 +48,7 @@ SELECT s.*, r.input, r.output, r.paused_by, r.pause_requested,
         SELECT substr(topic, 8) FROM unnest((SELECT topics FROM perdure.runs WHERE id = (SELECT perdure.newest($1, $2)))) topic
         WHERE topic LIKE 'signal:%' ORDER BY 1
     ) AS signals,
+    ARRAY(SELECT ROW(u.*) FROM perdure.unread_signals(coalesce(r.origin_id, r.id)) u) AS unread,
     ARRAY(
         SELECT ROW(at, actor, action, flow, detail)
         FROM (SELECT * FROM perdure.audit WHERE run_id = r.id ORDER BY id DESC LIMIT 100) newest ORDER BY id

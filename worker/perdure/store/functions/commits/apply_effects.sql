@@ -1,5 +1,5 @@
--- Applies what a run's new log entries change outside its log: tags, spend, state, waits and children. It is
--- called only for a write that has passed the fence in perdure.exchange.
+-- Applies what a run's new log entries change outside its log: tags, spend, state, waits, children and
+-- messages. It is called only for a write that has passed the fence in perdure.exchange.
 CREATE OR REPLACE FUNCTION perdure.apply_effects(p_id uuid, p_effects jsonb) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     r perdure.runs;
@@ -30,6 +30,17 @@ BEGIN
             dependents := true;
         WHEN 'cancel_child' THEN
             INSERT INTO perdure.inbox (address, topic) VALUES ((e ->> 'id')::uuid, 'cancel');
+        WHEN 'answer' THEN
+            UPDATE perdure.message_keys SET run_id = p_id, ask = e ->> 'outcome', answer = decode(e ->> 'value', 'base64')
+            WHERE address = coalesce(r.origin_id, r.id) AND topic = e ->> 'topic' AND key = e ->> 'key' AND answer IS NULL;
+        WHEN 'signal' THEN
+            PERFORM perdure.send_signal(r, e);
+        WHEN 'emit' THEN
+            -- The key stays as long as a replay could come to it again.
+            IF perdure.first_receiver((e ->> 'key')::uuid, 'event', '', coalesce(r.original_id, r.id)) IS NULL THEN
+                INSERT INTO perdure.events (workspace, name, payload, fields)
+                VALUES (r.workspace, e ->> 'name', decode(e ->> 'payload', 'base64'), e -> 'fields');
+            END IF;
         WHEN 'drop_receipt' THEN
             NULL;  -- workers of release 0.1 send this, but a replay may need the receipt
         END CASE;

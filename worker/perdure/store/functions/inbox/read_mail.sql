@@ -1,7 +1,7 @@
 -- The messages, children's outcomes and events that have arrived for a run's open waits, oldest first. `counter` is the
 -- run's count of deliveries in the same snapshot, which the worker sends back when it parks the run.
 CREATE OR REPLACE FUNCTION perdure.read_mail(p_run uuid, p_wanted jsonb, p_page int)
-RETURNS TABLE (counter int, topic text, at bigint, value bytea, id bigint, failed bool, key text, cancelled text)
+RETURNS TABLE (counter int, topic text, at bigint, value bytea, id bigint, failed bool, key text, cancelled text, ask text)
 LANGUAGE plpgsql STABLE
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 #variable_conflict use_column
@@ -11,7 +11,7 @@ DECLARE
 BEGIN
     RETURN QUERY
     SELECT r.mail, letter.* FROM perdure.runs r LEFT JOIN LATERAL (
-        (SELECT m.topic, perdure.micros(m.sent_at) AS at, m.payload, m.id, false, '', NULL::text
+        (SELECT m.topic, perdure.micros(m.sent_at) AS at, m.payload, m.id, false, '', NULL::text, m.ask
          FROM jsonb_each_text(p_wanted -> 'inbox') wanted, LATERAL (
              SELECT * FROM perdure.inbox
              WHERE address = coalesce(r.origin_id, r.id) AND topic = wanted.key AND payload IS NOT NULL
@@ -19,12 +19,12 @@ BEGIN
          ) m ORDER BY m.id LIMIT p_page)
         UNION ALL
         (SELECT 'child:' || child, perdure.micros(c.finished_at), coalesce(c.output, c.error), 0,
-                c.status <> 'completed', '', c.reason
+                c.status <> 'completed', '', c.reason, NULL
          FROM jsonb_array_elements_text(p_wanted -> 'children') child, LATERAL (
              SELECT * FROM perdure.runs WHERE id = perdure.latest(child::uuid) LIMIT 1
          ) c WHERE c.finished_at IS NOT NULL ORDER BY c.finished_at LIMIT p_page)
         UNION ALL
-        SELECT 'event:' || q.name, perdure.micros(e.sent_at), e.payload, e.id, false, q.key, NULL
+        SELECT 'event:' || q.name, perdure.micros(e.sent_at), e.payload, e.id, false, q.key, NULL, NULL
         FROM jsonb_to_recordset(p_wanted -> 'events') q (key text, name text, match jsonb, seen bigint[]), LATERAL (
             SELECT cursors #> ARRAY['kinds', perdure.event_kind(q.name, q.match)] AS kind OFFSET 0
         ) c, LATERAL (

@@ -8,6 +8,10 @@ BEGIN
     DELETE FROM perdure.journal WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.claims WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.inbox WHERE address = ANY (p_runs);
+    -- An ask that a chain has yet to take outlives the run that it came to.
+    UPDATE perdure.message_keys SET run_id = address WHERE run_id = ANY (p_runs) AND ask = 'sent'
+      AND (SELECT true FROM perdure.runs WHERE id = address);
+    DELETE FROM perdure.message_keys WHERE run_id = ANY (p_runs);
     -- While the original can be replayed, what its replays committed must be remembered.
     UPDATE perdure.receipts SET run_id = (SELECT original_id FROM perdure.runs WHERE id = run_id)
     WHERE run_id = ANY (ARRAY(

@@ -1,0 +1,6 @@
+-- name: post_message
+-- It may run on an application's connection, so it keeps to the rules in joining.sql.
+SELECT perdure.post_signal($1::text, $2::text::uuid, $3::text, $4::bytea, $5::text, $6::bool, $7::text)::text
+
+-- name: answers
+SELECT * FROM perdure.answers($1, $2, $3)
