@@ -610,6 +610,23 @@ DROP FUNCTION IF EXISTS perdure.signal(uuid, text, jsonb, text);
 DROP FUNCTION IF EXISTS perdure.read_mail(uuid, jsonb, int);
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+-- Runs that ended otherwise than by their flow's own result, such as by a cancel. Often no worker sees that happen, so
+-- each is noted here until one worker takes it into its metrics.
+CREATE TABLE perdure.uncounted_ends (
+    flow     text NOT NULL,
+    status   perdure.status NOT NULL,
+    seconds  float8 NOT NULL,  -- from the run's making
+    ended_at timestamptz NOT NULL
+);
+
+-- What a worker says of itself, for `perdure doctor`.
+ALTER TABLE perdure.workers
+    ADD COLUMN problem text,                        -- why it is not ready
+    ADD COLUMN scarce  jsonb NOT NULL DEFAULT '[]'; -- what it has nearly used up: [resource, used, limit]
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -2428,20 +2445,29 @@ RETURN EXISTS (
     WHERE f.id = p_flow AND perdure.serves(w, f) AND w.build <> ALL (p_except)
 );
 
--- Counts the ready runs, and reads no others. It is a function so that it can pin that plan: with statistics that are
--- missing, or were taken when most runs were ready, the planner would scan the table. `age` is the longest wait among
--- the runs that a free slot would help, so it leaves out the unserved and the limited.
-CREATE OR REPLACE FUNCTION perdure.backlog(OUT ready bigint, OUT unserved bigint, OUT limited bigint, OUT age float8)
+-- Counts the ready runs of each queue, and reads no others. It is a function so that it can pin that plan: with
+-- statistics that are missing, or were taken when most runs were ready, the planner would scan the table. `age` is the
+-- longest wait among the runs that a free slot would help, so it leaves out the unserved and the limited.
+CREATE OR REPLACE FUNCTION perdure.queue_backlogs()
+RETURNS TABLE (queue text, ready bigint, unserved bigint, limited bigint, age float8)
 LANGUAGE sql STABLE SET enable_seqscan = off SET jit = off AS $$
     WITH lanes AS MATERIALIZED (
-        SELECT perdure.is_served(flow_id) AS served, count(*) AS runs, count(*) FILTER (WHERE gate <> '') AS gated,
+        SELECT (SELECT queue FROM perdure.flows WHERE id = flow_id), perdure.is_served(flow_id) AS served,
+               count(*) AS runs, count(*) FILTER (WHERE gate <> '') AS gated,
                min(ready_at) FILTER (WHERE gate = '') AS since
         FROM perdure.runs WHERE ready_at IS NOT NULL GROUP BY flow_id
     )
-    SELECT coalesce(sum(runs), 0), coalesce(sum(runs) FILTER (WHERE NOT served), 0),
+    SELECT queue, sum(runs), coalesce(sum(runs) FILTER (WHERE NOT served), 0),
            coalesce(sum(gated) FILTER (WHERE served), 0),
            greatest(0, extract(epoch FROM now() - min(since) FILTER (WHERE served)))
-    FROM lanes
+    FROM lanes GROUP BY queue
+$$;
+
+-- The backlog of all queues together.
+CREATE OR REPLACE FUNCTION perdure.backlog(OUT ready bigint, OUT unserved bigint, OUT limited bigint, OUT age float8)
+LANGUAGE sql STABLE AS $$
+    SELECT coalesce(sum(ready), 0), coalesce(sum(unserved), 0), coalesce(sum(limited), 0), coalesce(max(age), 0)
+    FROM perdure.queue_backlogs()
 $$;
 
 -- The slots that could be in use now. It counts the held runs too: on the backlog alone, an autoscaler would take
@@ -2462,6 +2488,15 @@ CREATE OR REPLACE FUNCTION perdure.flows_with_runs() RETURNS TABLE (workspace te
     )
     SELECT * FROM hop WHERE flow <> ''
 $$;
+
+-- Called after every end of a run that no daemon counts in its metrics. A daemon counts only the results and the
+-- failures that it commits.
+CREATE OR REPLACE FUNCTION perdure.note_end(p_id uuid) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO perdure.uncounted_ends
+    SELECT flow, status, greatest(0, extract(epoch FROM finished_at - created_at)), finished_at
+    FROM perdure.runs WHERE id = p_id;
+END $$;
 
 -- Counts the paused runs of each workspace by cause, with an example of each.
 CREATE OR REPLACE FUNCTION perdure.paused_runs() RETURNS TABLE (cause text, runs bigint, workspace text, example uuid)
@@ -3525,11 +3560,12 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (19, 15),
     (20, 15),
     (21, 15),
-    (22, 15);
+    (22, 15),
+    (23, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 12,
-    "digest": "aad07426989af24f",
+    "revision": 13,
+    "digest": "b1999588161ce9f7",
     "sources": {
         "add_flows": "5e41ccfeac479ce3",
         "add_table": "6f60f8847790b55d",
@@ -3540,7 +3576,7 @@ UPDATE perdure.migrations SET functions = '{
         "answers": "0b6539d675063849",
         "apply_effects": "7ab1e9b330737d8e",
         "apply_extra": "6be1859347044a1d",
-        "backlog": "376bf8728b1a2d19",
+        "backlog": "d3294de97f2cab31",
         "better_builds": "04df73fae05c9a5d",
         "cancel": "db28fafb646ddd23",
         "carry_events": "d34b376c2b2edafa",
@@ -3612,6 +3648,7 @@ UPDATE perdure.migrations SET functions = '{
         "misnamed": "ad27139607a2659e",
         "newest": "6a26621a48a15108",
         "next_in_chain": "07a854ed31d16def",
+        "note_end": "fa932841b1064e78",
         "older_inputs": "6dec7581c72c759f",
         "outcomes": "8adc110fecd683a6",
         "pass_on": "5c146a3120639a15",
@@ -3621,6 +3658,7 @@ UPDATE perdure.migrations SET functions = '{
         "post_message": "e2b37e2bf16be059",
         "post_signal": "8e462249b5290a75",
         "publish": "563db0f4dbcdadb1",
+        "queue_backlogs": "9e6410a4bcd3428d",
         "read_mail": "a3ee1e51669cad6b",
         "record": "065e83de0696213a",
         "record_control": "c8d661e2df172a1d",
@@ -3661,6 +3699,6 @@ UPDATE perdure.migrations SET functions = '{
         "wanted_by_builds": "205dffa1b8eb4e7f",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 22;
+}' WHERE version = 23;
 
 COMMIT;

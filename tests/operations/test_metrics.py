@@ -50,7 +50,7 @@ async def test_outcomes_and_durations_are_counted_in_a_fixed_set_of_series(clust
             "database_up": 1,
         },
     )
-    assert set(await worker.metrics()) == before
+    assert {name.partition("{")[0] for name in set(await worker.metrics()) - before} == {"perdure_step_attempts_total"}
 
 
 async def test_the_backlog_has_an_age_only_where_a_slot_would_help(cluster, effects):

@@ -43,7 +43,7 @@ def dev(database_url: str | None, **flags: Any) -> None:
 
 
 def _listen() -> socket.socket:
-    from perdure.daemon.sidecar import listen_on
+    from perdure.daemon.listeners import listen_on
 
     try:
         return listen_on(("127.0.0.1", _PORT), "--http")

@@ -65,8 +65,8 @@ def configure(
     **flags: Any,
 ) -> Settings:
     from perdure.actions.proxy import configured_proxy
+    from perdure.daemon.listeners import listen_on
     from perdure.daemon.settings import Settings
-    from perdure.daemon.sidecar import listen_on
     from perdure.daemon.telemetry import logging
 
     configured_proxy()  # a wrong setting is refused now, and not at the first request

@@ -1,5 +1,6 @@
-"""The gauges that describe the whole database. They are read when someone scrapes, and scrapers share a reading."""
+"""The metrics that come from the database. They are read when someone scrapes, and scrapers share a reading."""
 
+from perdure.daemon.telemetry.flow_metrics import RUN_BUCKETS
 from perdure.daemon.telemetry.metrics import PAUSE_CAUSES, Metrics
 from perdure.daemon.telemetry.snapshots import OldestSnapshot
 from perdure.executor.protocol import uptime
@@ -28,11 +29,9 @@ class Gauges:
 
     async def _read(self) -> None:
         database, metrics = self._database, self._metrics
-        backlog = await database.row("backlog")
-        metrics.runs_ready.set(backlog["ready"])
-        metrics.runs_unserved.set(backlog["unserved"])
-        metrics.runs_limited.set(backlog["limited"])
-        metrics.backlog_age.set(backlog["age"])
+        served = await database.fetch("served_flows")
+        await self._read_flows([flow for flow, _ in served])
+        await self._read_backlogs([queue for _, queue in served])
         paused = dict(await database.fetch("paused_runs"))
         for cause in PAUSE_CAUSES:
             metrics.runs_paused(cause).set(paused.get(cause, 0))
@@ -40,3 +39,18 @@ class Gauges:
         metrics.logs_unsealed.set(await database.value("unsealed_logs"))
         metrics.triggers_failing.set(await database.value("failing_triggers"))
         metrics.oldest_snapshot.set(await self._oldest_snapshot.age())
+
+    async def _read_flows(self, served: list[str]) -> None:
+        flows = self._metrics.flows
+        flows.expect(served)
+        for flow, status, seconds, runs in await self._database.fetch("take_uncounted_ends", RUN_BUCKETS):
+            flows.count_runs(flow, status, seconds, runs)
+
+    async def _read_backlogs(self, served: list[str]) -> None:
+        metrics, backlogs = self._metrics, await self._database.fetch("queue_backlogs")
+        metrics.runs_ready.set(sum(backlog["ready"] for backlog in backlogs))
+        metrics.runs_unserved.set(sum(backlog["unserved"] for backlog in backlogs))
+        metrics.runs_limited.set(sum(backlog["limited"] for backlog in backlogs))
+        ages = dict.fromkeys(served, 0.0) | {backlog["queue"]: backlog["age"] for backlog in backlogs}
+        metrics.backlog_age.set(max(ages.values(), default=0))
+        metrics.flows.set_backlog_ages(ages)

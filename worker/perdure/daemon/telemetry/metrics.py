@@ -1,4 +1,4 @@
-"""What Prometheus sees. No label takes a value that a run can choose, so the number of series is fixed."""
+"""What Prometheus sees. The labels here have fixed values; flow_metrics.py has those that users name."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -7,6 +7,7 @@ from typing import TypeVar
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
 from perdure.daemon.telemetry.app_metrics import AppMetrics
+from perdure.daemon.telemetry.flow_metrics import RUN_BUCKETS, FlowMetrics
 
 CLAIM_REASONS = (
     "start",
@@ -24,7 +25,6 @@ CLAIM_REASONS = (
 )
 PAUSE_CAUSES = ("operator", "diverged", "safety", "storage", "lapses", "error")
 _BRIEF = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
-_LONG = (0.01, 0.05, 0.25, 1, 5, 15, 60, 300, 900, 3600, 6 * 3600, 86400, 7 * 86400)
 
 M = TypeVar("M", Counter, Gauge)
 
@@ -36,6 +36,8 @@ class Metrics:
         ProcessCollector(registry=self.registry)
         self.app = AppMetrics()
         self.registry.register(self.app)
+        self.flows = FlowMetrics()
+        self.registry.register(self.flows)
         gauge, counter, histogram, by = self._gauge, self._counter, self._histogram, self._by
 
         # Of the whole database: every replica reports the same.
@@ -71,7 +73,9 @@ class Metrics:
         self.heartbeat_seconds = histogram("heartbeat_seconds", "The time that a heartbeat takes.")
         self.heartbeat_delay = histogram("heartbeat_delay_seconds", "How late leases were renewed, for any reason.")
         self.checkpoint_seconds = histogram("checkpoint_seconds", "The time that a checkpoint takes.")
-        self.run_duration = histogram("run_duration_seconds", "From a run's making to its end, waits included.", _LONG)
+        self.run_duration = histogram(
+            "run_duration_seconds", "From a run's making to its end, waits included.", RUN_BUCKETS
+        )
 
     def _gauge(self, name: str, meaning: str) -> Gauge:
         return Gauge(f"perdure_{name}", meaning, registry=self.registry)

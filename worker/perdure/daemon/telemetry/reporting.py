@@ -2,12 +2,31 @@
 
 from __future__ import annotations
 
+import msgspec
+
 from perdure.daemon.clock import DatabaseClock
+from perdure.daemon.telemetry.flow_metrics import OUTCOMES
 from perdure.daemon.telemetry.logging import labels_of, log, report_entries
 from perdure.daemon.telemetry.metrics import Metrics
 from perdure.daemon.telemetry.tracing import Tracing
 from perdure.daemon.write_buffer import Write
 from perdure.model import claims, failures
+from perdure.model.entries import STEP, Kind, Phase, name_of
+from perdure.model.units import Micros
+
+
+class _Head(msgspec.Struct, array_like=True, gc=False):
+    """The first fields of an `Entry`. Decoding only these steps over its input and its value, whatever their size."""
+
+    kind: Kind
+    key: str
+    phase: Phase
+    epoch: int
+    at: Micros
+    duration: Micros = 0
+
+
+_decode_head = msgspec.msgpack.Decoder(_Head).decode
 
 
 class Reporter:
@@ -26,10 +45,18 @@ class Reporter:
 
     def committed(self, run: claims.Assignment, write: Write) -> None:
         report_entries(run, len(write.append.entries), write.data, notable=write.append.notable)
+        self._count_attempts(run, write)
         if self._tracing:
             self._tracing.committed(run, write, self._clock.now())
         if write.ending:
             self._ended(run, write.ending)
+
+    def _count_attempts(self, run: claims.Assignment, write: Write) -> None:
+        for data in write.append.entries:
+            entry = _decode_head(data)
+            # Epoch 0 marks an outcome that `Run.replay` copied from the original run.
+            if entry.kind is STEP and entry.phase in OUTCOMES and entry.epoch:
+                self._metrics.flows.count_attempt(run.flow, name_of(entry.key), entry.phase)
 
     def _ended(self, run: claims.Assignment, ending: claims.Ending) -> None:
         labels = labels_of(run)
@@ -49,5 +76,8 @@ class Reporter:
             case claims.Diverged() | claims.Halted():
                 log.error("run cannot go on", **labels, reason=ending.reason)
         if isinstance(ending, claims.FINAL_ENDINGS):
-            self._metrics.runs_finished("failed" if isinstance(ending, claims.Failed) else "completed").inc()
-            self._metrics.run_duration.observe(max(0, self._clock.now() - run.created_at) / 1e6)
+            status = "failed" if isinstance(ending, claims.Failed) else "completed"
+            seconds = max(0, self._clock.now() - run.created_at) / 1e6
+            self._metrics.runs_finished(status).inc()
+            self._metrics.run_duration.observe(seconds)
+            self._metrics.flows.count_runs(run.flow, status, seconds)

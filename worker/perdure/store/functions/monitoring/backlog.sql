@@ -1,15 +1,6 @@
--- Counts the ready runs, and reads no others. It is a function so that it can pin that plan: with statistics that are
--- missing, or were taken when most runs were ready, the planner would scan the table. `age` is the longest wait among
--- the runs that a free slot would help, so it leaves out the unserved and the limited.
+-- The backlog of all queues together.
 CREATE OR REPLACE FUNCTION perdure.backlog(OUT ready bigint, OUT unserved bigint, OUT limited bigint, OUT age float8)
-LANGUAGE sql STABLE SET enable_seqscan = off SET jit = off AS $$
-    WITH lanes AS MATERIALIZED (
-        SELECT perdure.is_served(flow_id) AS served, count(*) AS runs, count(*) FILTER (WHERE gate <> '') AS gated,
-               min(ready_at) FILTER (WHERE gate = '') AS since
-        FROM perdure.runs WHERE ready_at IS NOT NULL GROUP BY flow_id
-    )
-    SELECT coalesce(sum(runs), 0), coalesce(sum(runs) FILTER (WHERE NOT served), 0),
-           coalesce(sum(gated) FILTER (WHERE served), 0),
-           greatest(0, extract(epoch FROM now() - min(since) FILTER (WHERE served)))
-    FROM lanes
+LANGUAGE sql STABLE AS $$
+    SELECT coalesce(sum(ready), 0), coalesce(sum(unserved), 0), coalesce(sum(limited), 0), coalesce(max(age), 0)
+    FROM perdure.queue_backlogs()
 $$;

@@ -1,0 +1,17 @@
+-- Counts the ready runs of each queue, and reads no others. It is a function so that it can pin that plan: with
+-- statistics that are missing, or were taken when most runs were ready, the planner would scan the table. `age` is the
+-- longest wait among the runs that a free slot would help, so it leaves out the unserved and the limited.
+CREATE OR REPLACE FUNCTION perdure.queue_backlogs()
+RETURNS TABLE (queue text, ready bigint, unserved bigint, limited bigint, age float8)
+LANGUAGE sql STABLE SET enable_seqscan = off SET jit = off AS $$
+    WITH lanes AS MATERIALIZED (
+        SELECT (SELECT queue FROM perdure.flows WHERE id = flow_id), perdure.is_served(flow_id) AS served,
+               count(*) AS runs, count(*) FILTER (WHERE gate <> '') AS gated,
+               min(ready_at) FILTER (WHERE gate = '') AS since
+        FROM perdure.runs WHERE ready_at IS NOT NULL GROUP BY flow_id
+    )
+    SELECT queue, sum(runs), coalesce(sum(runs) FILTER (WHERE NOT served), 0),
+           coalesce(sum(gated) FILTER (WHERE served), 0),
+           greatest(0, extract(epoch FROM now() - min(since) FILTER (WHERE served)))
+    FROM lanes GROUP BY queue
+$$;

@@ -1,0 +1,23 @@
+-- name: queue_backlogs
+SELECT * FROM perdure.queue_backlogs()
+
+-- name: served_flows
+SELECT DISTINCT name, queue FROM perdure.flows
+WHERE id = ANY (ARRAY(SELECT unnest(flows) FROM perdure.workers WHERE live_until > now())) ORDER BY name
+
+-- name: take_uncounted_ends
+-- Each end goes to one caller. Those that share a bucket of the histogram $1 are returned as one row.
+WITH taken AS (
+    DELETE FROM perdure.uncounted_ends
+    WHERE ctid = ANY (ARRAY(SELECT ctid FROM perdure.uncounted_ends LIMIT 100000 FOR UPDATE SKIP LOCKED))
+    RETURNING *
+)
+SELECT flow, status::text, avg(seconds), count(*) FROM taken GROUP BY flow, status, width_bucket(seconds, $1::float8[])
+
+-- name: drop_uncounted_ends
+DELETE FROM perdure.uncounted_ends WHERE ctid = ANY (ARRAY(
+    SELECT ctid FROM perdure.uncounted_ends WHERE ended_at < now() - interval '1 hour' LIMIT 100000 FOR UPDATE SKIP LOCKED
+))
+
+-- name: report_health
+UPDATE perdure.workers SET problem = $2, scarce = $3 WHERE id = $1 AND (problem, scarce) IS DISTINCT FROM ($2, $3::jsonb)
