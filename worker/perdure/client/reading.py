@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
+from uuid import UUID
 
 import msgspec
 
 from perdure.client import timeline
 from perdure.model import codec, failures
 from perdure.model.errors import Damaged, Unavailable
-from perdure.model.runs import AuditRecord, ClaimInfo, RunInfo, RunSummary, Status, WaitInfo
+from perdure.model.runs import AuditRecord, ClaimInfo, RunInfo, RunSummary, Status, UnreadSignal, WaitInfo
 
 if TYPE_CHECKING:
     from perdure.client.session import Session
     from perdure.store.database import Row
 
-_IDS = ("id", "parent_id", "continued_as", "replay_of")
+_SUMMARY = frozenset(RunSummary.__struct_fields__)
 
 
 def _summary_fields(row: Row) -> dict[str, Any]:
-    fields = {name: row[name] for name in RunSummary.__struct_fields__}
-    fields.update({name: row[name] and str(row[name]) for name in _IDS})
+    fields = {name: str(value) if isinstance(value, UUID) else value for name, value in row.items() if name in _SUMMARY}
     return fields | {"status": Status(row["status"]), "error": row["error"] and failures.decode_error(row["error"])}
 
 
@@ -47,6 +47,11 @@ async def info(session: Session, run_id: str, *, steps: bool) -> RunInfo:
         steps=[],
         waits=[] if ended else waits(await session.fetch("waits_of_run", row["id"])),
         signals=row["signals"],
+        unread=[
+            UnreadSignal(name=name, payload=payload and codec.decode(payload), sent_at=at, asked=asked)
+            for name, payload, at, asked, _ in row["unread"]
+        ],
+        unread_count=row["unread"][0][-1] if row["unread"] else 0,
         paused_by=row["paused_by"],
         pause_requested=row["pause_requested"],
         audit=[AuditRecord(**dict(zip(AuditRecord.__struct_fields__, done, strict=True))) for done in row["audit"]],
