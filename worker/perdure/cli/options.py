@@ -50,8 +50,8 @@ def _address(text: str) -> tuple[str, int]:
     found = re.fullmatch(r"(?:\[([0-9a-fA-F:.]+)\]:|([\w.-]*):)?([0-9]{1,5})", text.strip())
     if not found or int(found[3]) > 65535:
         raise InvalidInput(f"Expected HOST:PORT, such as 127.0.0.1:9090; got {text!r}.")
-    # ":9090" is every interface, as elsewhere. A bare port stays on loopback.
-    return found[1] or found[2] or ("127.0.0.1" if found[2] is None else "0.0.0.0"), int(found[3])
+    # ":9090" is every interface, of IPv4 and IPv6. A bare port stays on loopback.
+    return found[1] or found[2] or ("127.0.0.1" if found[2] is None else ""), int(found[3])
 
 
 def _pair(text: str) -> tuple[str, str]:

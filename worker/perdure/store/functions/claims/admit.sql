@@ -14,6 +14,7 @@ DECLARE
     key_gate text;
     rate_gate text;
     closed text;
+    any_suspension bool := EXISTS (SELECT FROM perdure.suspensions WHERE workspace > '');
 BEGIN
     PERFORM perdure.lock_limits();
     FOR candidate IN
@@ -58,6 +59,7 @@ BEGIN
         CONTINUE WHEN closed = candidate.gate;
         PERFORM FROM perdure.runs WHERE id = candidate.id AND num_nonnulls(ready_at) = 1 FOR UPDATE SKIP LOCKED;
         CONTINUE WHEN NOT FOUND;
+        CONTINUE WHEN any_suspension AND perdure.set_aside(ARRAY[candidate.id]) = '{}';
         IF closed IS NOT NULL THEN
             UPDATE perdure.runs SET gate = closed WHERE id = candidate.id;
             PERFORM set_config('perdure.gated', 'yes', true);  -- tells the daemon to claim again

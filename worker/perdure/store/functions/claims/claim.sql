@@ -12,6 +12,7 @@ DECLARE
     began timestamptz;
     taken perdure.assignment;
     claimed perdure.assignment[] := '{}';
+    any_suspension bool := EXISTS (SELECT FROM perdure.suspensions WHERE workspace > '');
 BEGIN
     FOREACH lane IN ARRAY perdure.lanes(p_worker, p_want) LOOP
         CONTINUE WHEN lane.share = 0;
@@ -26,6 +27,9 @@ BEGIN
                   AND perdure.claimable(r.id, r.root_id, r.diverged_builds, p_build, p_root)
                 ORDER BY priority DESC, created_at LIMIT least(lane.share, room) FOR UPDATE SKIP LOCKED
             );
+            IF any_suspension AND picked <> '{}' THEN
+                picked := perdure.set_aside(picked);
+            END IF;
         END IF;
         CONTINUE WHEN picked = '{}';
         began := clock_timestamp();

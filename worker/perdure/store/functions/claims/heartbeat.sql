@@ -1,6 +1,6 @@
 -- Renews a daemon's leases, and reports on each run. With a NULL p_lease it only reports. `held` is NULL for a run
 -- whose row is locked: that lease was not renewed this time, but is not lost. Tokens are compared with IS NOT DISTINCT
--- FROM so that the planner uses the primary key.
+-- FROM so that the planner uses the primary key. `pause_requested` is also true for a run that is suspended.
 CREATE OR REPLACE FUNCTION perdure.heartbeat(p_ids uuid[], p_tokens bigint[], p_elapsed float8[], p_lease float8)
 RETURNS TABLE (held bool, status perdure.status, mail int, pause_requested bool) LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
@@ -21,7 +21,9 @@ BEGIN
         WHERE r.id = ANY (ARRAY(SELECT id FROM locked))
     )
     SELECT CASE WHEN r.token IS DISTINCT FROM mine.token THEN false
-                WHEN mine.id IN (SELECT id FROM locked) THEN true END, r.status, r.mail, r.pause_requested
+                WHEN mine.id IN (SELECT id FROM locked) THEN true END, r.status, r.mail,
+           r.pause_requested OR (r.workspace, r.flow_id) IN (
+               SELECT workspace, flow_id FROM perdure.suspended_flows WHERE lifted_at IS NULL)
     FROM mine LEFT JOIN LATERAL (SELECT * FROM perdure.runs WHERE id = mine.id LIMIT 1) r ON true
     ORDER BY mine.place;
 END $$;

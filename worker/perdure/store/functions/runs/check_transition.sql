@@ -7,7 +7,7 @@ BEGIN
     IF (NEW.finished_at IS NOT NULL) <> (NEW.status >= 'completed') OR NOT (CASE OLD.status
         WHEN 'pending' THEN NEW.status IN ('running', 'paused', 'cancelled')
         WHEN 'running' THEN NEW.status <> 'pending'
-        WHEN 'waiting' THEN NEW.status IN ('running', 'cancelled')
+        WHEN 'waiting' THEN NEW.status IN ('running', 'paused', 'cancelled')
         WHEN 'paused'  THEN NEW.status IN ('pending', 'running', 'cancelled')
     END) THEN
         RAISE 'Run % is % and cannot become %.', OLD.id, OLD.status, NEW.status USING ERRCODE = 'PD002';
