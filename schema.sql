@@ -627,6 +627,112 @@ ALTER TABLE perdure.workers
     ADD COLUMN scarce  jsonb NOT NULL DEFAULT '[]'; -- what it has nearly used up: [resource, used, limit]
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+-- A row for each step that has failed and will be tried again. It stays until the step or its run ends.
+CREATE TABLE perdure.backoffs (
+    run_id          uuid NOT NULL,
+    key             text NOT NULL,
+    workspace       text NOT NULL,
+    flow            text NOT NULL,
+    step            text NOT NULL,  -- its name
+    code            text NOT NULL,
+    message         text NOT NULL,
+    attempt         int NOT NULL,   -- the last that failed
+    first_failed_at timestamptz NOT NULL,
+    failed_at       timestamptz NOT NULL,
+    next_at         timestamptz NOT NULL,
+    schema          jsonb NOT NULL, -- of its result
+    created_at      timestamptz NOT NULL,  -- the run's
+    PRIMARY KEY (run_id, key)
+);
+CREATE INDEX backoffs_by_flow ON perdure.backoffs (workspace, flow, created_at, run_id);
+
+-- Of a step that is backing off already, SQL has only the sentence in its run's reason. So its row lacks the error at
+-- first, and the run is woken: a worker replays it, fills the row in and parks it again.
+INSERT INTO perdure.backoffs
+SELECT r.id, found[2], r.workspace, r.flow, split_part(regexp_replace(found[2], '.*/', ''), '#', 1), 'UNKNOWN',
+       'Its error is in its timeline.', found[1]::int - 1, r.claimed_at, r.claimed_at,
+       coalesce(r.wake_at, r.ready_at, now()), '{}', r.created_at
+FROM perdure.runs r, regexp_matches(r.reason, 'for attempt (\d{1,9}) of step "([^"]+)"', 'g') found
+WHERE r.status = 'waiting'
+ON CONFLICT DO NOTHING;
+UPDATE perdure.runs SET has_dependents = true, wake_at = CASE WHEN ready_at IS NULL THEN now() END
+WHERE id IN (SELECT run_id FROM perdure.backoffs);
+
+-- A flow or a queue that an operator has suspended. Once it is lifted, the row stays while its runs are let out.
+CREATE TABLE perdure.suspensions (
+    workspace    text NOT NULL,
+    kind         text NOT NULL,  -- flow or queue
+    name         text NOT NULL,
+    actor        text NOT NULL,
+    reason       text,
+    suspended_at timestamptz NOT NULL DEFAULT now(),
+    lifted_at    timestamptz,
+    rate         float8,         -- how many runs are let out a second; NULL is as fast as possible
+    next_at      timestamptz,    -- when the next one may go
+    PRIMARY KEY (workspace, kind, name)
+);
+
+-- Runs that were ready while their flow or queue was suspended. They are out of the queue, so claims never read them.
+CREATE TABLE perdure.suspended_runs (
+    run_id     uuid PRIMARY KEY,
+    workspace  text NOT NULL,
+    flow_id    bigint NOT NULL,
+    priority   int NOT NULL,
+    created_at timestamptz NOT NULL
+);
+CREATE INDEX suspended_runs_in_order ON perdure.suspended_runs (flow_id, workspace, priority DESC, created_at);
+
+-- An action on many runs, which any worker carries on with.
+CREATE TABLE perdure.bulk_actions (
+    id          uuid PRIMARY KEY,
+    workspace   text NOT NULL,
+    action      text NOT NULL,
+    filter      jsonb NOT NULL,
+    options     jsonb NOT NULL,
+    actor       text NOT NULL,
+    created_at  timestamptz NOT NULL DEFAULT now(),
+    finished_at timestamptz,
+    stopped_by  text,
+    due_at      timestamptz,  -- when it goes on, or when the lease of whoever is at it ends; NULL once it has finished
+    token       uuid,         -- set during a lease
+    waiting     text,         -- why it is not going on now
+    total       int NOT NULL,
+    done        int NOT NULL DEFAULT 0,
+    refused     int NOT NULL DEFAULT 0,
+    refusals    jsonb NOT NULL DEFAULT '{}',  -- the first few, by run
+    warnings    jsonb NOT NULL DEFAULT '{}'
+);
+CREATE INDEX bulk_actions_due ON perdure.bulk_actions (due_at) WHERE due_at IS NOT NULL;
+CREATE INDEX bulk_actions_by_time ON perdure.bulk_actions (workspace, created_at);
+
+-- The runs that it has yet to act on. They are chosen once, when it is accepted.
+CREATE TABLE perdure.bulk_items (
+    action_id uuid NOT NULL,
+    place     int NOT NULL,
+    run_id    uuid NOT NULL,
+    PRIMARY KEY (action_id, place)
+);
+
+ALTER TABLE perdure.triggers
+    ADD COLUMN run         jsonb,                   -- what a schedule made at run time starts; its `source` is its name
+    ADD COLUMN tick_at     timestamptz,             -- a schedule's first tick that has neither fired nor been dropped
+    ADD COLUMN skipped     int NOT NULL DEFAULT 0,  -- ticks dropped in a row because its last run had not ended
+    ADD COLUMN recent_runs uuid[] NOT NULL DEFAULT '{}';  -- a schedule's last few, newest first
+CREATE UNIQUE INDEX triggers_by_name ON perdure.triggers (workspace, source) WHERE run IS NOT NULL;
+CREATE INDEX triggers_declared ON perdure.triggers (id) WHERE run IS NULL;
+UPDATE perdure.triggers SET recent_runs = ARRAY[last_run] WHERE type = 'schedule' AND last_run IS NOT NULL;
+
+-- By name and not in perdure.triggers, so that a deploy which edits a schedule does not resume it.
+CREATE TABLE perdure.paused_schedules (
+    workspace text NOT NULL,
+    name      text NOT NULL,  -- the flow's, for the schedules that it declares
+    actor     text NOT NULL,
+    PRIMARY KEY (workspace, name)
+);
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -1208,6 +1314,7 @@ DECLARE
     key_gate text;
     rate_gate text;
     closed text;
+    any_suspension bool := EXISTS (SELECT FROM perdure.suspensions WHERE workspace > '');
 BEGIN
     PERFORM perdure.lock_limits();
     FOR candidate IN
@@ -1252,6 +1359,7 @@ BEGIN
         CONTINUE WHEN closed = candidate.gate;
         PERFORM FROM perdure.runs WHERE id = candidate.id AND num_nonnulls(ready_at) = 1 FOR UPDATE SKIP LOCKED;
         CONTINUE WHEN NOT FOUND;
+        CONTINUE WHEN any_suspension AND perdure.set_aside(ARRAY[candidate.id]) = '{}';
         IF closed IS NOT NULL THEN
             UPDATE perdure.runs SET gate = closed WHERE id = candidate.id;
             PERFORM set_config('perdure.gated', 'yes', true);  -- tells the daemon to claim again
@@ -1285,6 +1393,7 @@ DECLARE
     began timestamptz;
     taken perdure.assignment;
     claimed perdure.assignment[] := '{}';
+    any_suspension bool := EXISTS (SELECT FROM perdure.suspensions WHERE workspace > '');
 BEGIN
     FOREACH lane IN ARRAY perdure.lanes(p_worker, p_want) LOOP
         CONTINUE WHEN lane.share = 0;
@@ -1299,6 +1408,9 @@ BEGIN
                   AND perdure.claimable(r.id, r.root_id, r.diverged_builds, p_build, p_root)
                 ORDER BY priority DESC, created_at LIMIT least(lane.share, room) FOR UPDATE SKIP LOCKED
             );
+            IF any_suspension AND picked <> '{}' THEN
+                picked := perdure.set_aside(picked);
+            END IF;
         END IF;
         CONTINUE WHEN picked = '{}';
         began := clock_timestamp();
@@ -1336,9 +1448,17 @@ CREATE OR REPLACE FUNCTION perdure.claimable(id uuid, root_id uuid, diverged_bui
 RETURNS bool LANGUAGE sql IMMUTABLE
 RETURN (diverged_builds IS NULL OR p_build <> ALL (diverged_builds)) AND (p_root IS NULL OR coalesce(root_id, id) = p_root);
 
+-- Each suspension with the versions of the flows that it covers. A flow may be here twice: by its name and its queue.
+CREATE OR REPLACE VIEW perdure.suspended_flows AS
+SELECT s.*, f.id AS flow_id
+FROM perdure.suspensions s, LATERAL (
+    SELECT id FROM perdure.flows
+    WHERE workspace IN ('', s.workspace) AND s.name = CASE s.kind WHEN 'flow' THEN name ELSE queue END
+) f;
+
 -- Renews a daemon's leases, and reports on each run. With a NULL p_lease it only reports. `held` is NULL for a run
 -- whose row is locked: that lease was not renewed this time, but is not lost. Tokens are compared with IS NOT DISTINCT
--- FROM so that the planner uses the primary key.
+-- FROM so that the planner uses the primary key. `pause_requested` is also true for a run that is suspended.
 CREATE OR REPLACE FUNCTION perdure.heartbeat(p_ids uuid[], p_tokens bigint[], p_elapsed float8[], p_lease float8)
 RETURNS TABLE (held bool, status perdure.status, mail int, pause_requested bool) LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
@@ -1359,7 +1479,9 @@ BEGIN
         WHERE r.id = ANY (ARRAY(SELECT id FROM locked))
     )
     SELECT CASE WHEN r.token IS DISTINCT FROM mine.token THEN false
-                WHEN mine.id IN (SELECT id FROM locked) THEN true END, r.status, r.mail, r.pause_requested
+                WHEN mine.id IN (SELECT id FROM locked) THEN true END, r.status, r.mail,
+           r.pause_requested OR (r.workspace, r.flow_id) IN (
+               SELECT workspace, flow_id FROM perdure.suspended_flows WHERE lifted_at IS NULL)
     FROM mine LEFT JOIN LATERAL (SELECT * FROM perdure.runs WHERE id = mine.id LIMIT 1) r ON true
     ORDER BY mine.place;
 END $$;
@@ -2036,14 +2158,16 @@ END $$;
 -- Pauses a run. One that a worker is executing is only asked to pause, and the worker releases it between steps.
 CREATE OR REPLACE FUNCTION perdure.pause(p_workspace text, p_id uuid) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    r perdure.runs := perdure.lock_run(p_workspace, p_id, 'paused', '{pending,running}');
+    r perdure.runs := perdure.lock_run(p_workspace, p_id, 'paused', '{pending,running,waiting}');
 BEGIN
     IF r.token IS NOT NULL THEN
         UPDATE perdure.runs SET pause_requested = true WHERE id = r.id;
     ELSE
-        -- A delayed start keeps its time, so that resuming does not start it early.
+        -- A delayed start keeps its time, so that resuming does not start it early. A waiting run has its timers
+        -- in its log and its signals in its inbox, so it is simply replayed when it is resumed.
         UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user',
-            ready_at = NULL, wake_at = NULL, gate = '', resuming = false, not_before = wake_at
+            ready_at = NULL, wake_at = NULL, gate = '', resuming = false, topics = NULL,
+            not_before = CASE WHEN status <> 'waiting' THEN wake_at END
         WHERE id = r.id;
     END IF;
 END $$;
@@ -2429,6 +2553,270 @@ BEGIN
         SELECT *, count(*) OVER () AS total FROM perdure.inbox
         WHERE address = p_address AND topic LIKE 'signal:%' AND payload IS NOT NULL ORDER BY id LIMIT 100
     ) oldest ORDER BY id;
+END $$;
+
+-- Records that a step of the run has failed and will be tried again. `e` is the effect BackOff.
+CREATE OR REPLACE FUNCTION perdure.back_off(r perdure.runs, e jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    failed timestamptz := perdure.instant((e ->> 'failed_at')::bigint);
+BEGIN
+    INSERT INTO perdure.backoffs VALUES (
+        r.id, e ->> 'key', r.workspace, r.flow, e ->> 'step', e ->> 'code', e ->> 'message', (e ->> 'attempt')::int,
+        failed, failed, perdure.instant((e ->> 'until')::bigint), e -> 'schema', r.created_at
+    )
+    ON CONFLICT (run_id, key) DO UPDATE SET
+        code = excluded.code, message = excluded.message, attempt = excluded.attempt, failed_at = excluded.failed_at,
+        next_at = excluded.next_at, schema = excluded.schema;
+END $$;
+
+-- Puts an operator's words for a run's steps in its inbox, and wakes the run whatever it waits for. The caller has
+-- locked the run's row. A paused run reads them when it is resumed. Returns the id of the last message.
+CREATE OR REPLACE FUNCTION perdure.intervene(r perdure.runs, p_messages jsonb[]) RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE
+    posted bigint;
+BEGIN
+    WITH messages AS (
+        INSERT INTO perdure.inbox (address, topic, payload, delivered)
+        SELECT coalesce(r.origin_id, r.id), 'operator',
+               perdure.json_value(message || jsonb_build_object('run_id', r.id), 'The value', 16), true
+        FROM unnest(p_messages) message RETURNING id
+    )
+    SELECT max(id) INTO posted FROM messages;
+    UPDATE perdure.runs SET mail = mail + 1,
+        ready_at = CASE WHEN status = 'waiting' THEN coalesce(ready_at, now()) ELSE ready_at END,
+        wake_at = CASE WHEN status <> 'waiting' THEN wake_at END
+    WHERE id = r.id;
+    RETURN posted;
+END $$;
+
+-- The suspension that holds a run back, if there is one: one that is in force, or else one that has yet to let it out.
+CREATE OR REPLACE FUNCTION perdure.suspension_of(p_run uuid, p_workspace text, p_flow bigint) RETURNS perdure.suspensions
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (
+        SELECT s FROM perdure.flows f, perdure.suspensions s
+        WHERE f.id = p_flow AND s.workspace = p_workspace COLLATE "default"
+          AND s.name = CASE s.kind WHEN 'flow' THEN f.name ELSE f.queue END
+          AND (s.lifted_at IS NULL OR EXISTS (SELECT FROM perdure.suspended_runs WHERE run_id = p_run))
+        ORDER BY s.lifted_at NULLS FIRST, s.kind LIMIT 1
+    );
+END $$;
+
+-- Whether a suspension keeps a run from executing now.
+CREATE OR REPLACE FUNCTION perdure.is_suspended(p_run uuid, p_workspace text, p_flow bigint) RETURNS bool LANGUAGE sql STABLE
+RETURN (perdure.suspension_of(p_run, p_workspace, p_flow)).name IS NOT NULL;
+
+-- Puts the runs of lifted suspensions back in the queue, in its order and at each one's rate, and returns how many.
+-- Every sweep calls it. Time in which nobody swept is not made up for, so a rate holds after an outage too.
+--
+-- A claim that began before a suspension was lifted can set a run aside after its row has gone, and a deploy can move a
+-- flow out of a suspended queue. So runs that no suspension covers are let out as well.
+CREATE OR REPLACE FUNCTION perdure.let_out() RETURNS int LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    most constant int := 5000;
+    s perdure.suspensions;
+    allowed int;
+    freed int;
+    total int := 0;
+BEGIN
+    FOR s IN SELECT * FROM perdure.suspensions WHERE lifted_at IS NOT NULL FOR UPDATE SKIP LOCKED LOOP
+        s.next_at := greatest(s.next_at, now() - interval '0.6 s');
+        allowed := greatest(0, least(most, floor(extract(epoch FROM clock_timestamp() - s.next_at) * s.rate) + 1));
+        -- A flow that another suspension still holds, or lets out more slowly, is left to that one.
+        freed := perdure.put_back(ARRAY(
+            SELECT head.run_id FROM perdure.suspended_flows own, LATERAL (
+                SELECT * FROM perdure.suspended_runs WHERE flow_id = own.flow_id AND workspace = s.workspace
+                ORDER BY priority DESC, created_at LIMIT allowed
+            ) head
+            WHERE (own.workspace, own.kind, own.name) = (s.workspace, s.kind, s.name) AND NOT EXISTS (
+                SELECT FROM perdure.suspended_flows other
+                WHERE other.workspace = s.workspace AND other.flow_id = own.flow_id AND other.kind <> s.kind
+                  AND (other.lifted_at IS NULL OR other.rate < coalesce(s.rate, 'infinity')
+                       OR other.rate = s.rate AND other.kind < s.kind))
+            ORDER BY head.priority DESC, head.created_at LIMIT allowed
+        ));
+        total := total + freed;
+        UPDATE perdure.suspensions SET next_at = s.next_at + make_interval(secs => coalesce(freed / s.rate, 0))
+        WHERE (workspace, kind, name) = (s.workspace, s.kind, s.name) AND freed > 0;
+        DELETE FROM perdure.suspensions WHERE (workspace, kind, name) = (s.workspace, s.kind, s.name) AND NOT EXISTS (
+            SELECT FROM perdure.suspended_flows own, LATERAL (
+                SELECT FROM perdure.suspended_runs WHERE flow_id = own.flow_id AND workspace = s.workspace LIMIT 1
+            ) held WHERE (own.workspace, own.kind, own.name) = (s.workspace, s.kind, s.name));
+    END LOOP;
+
+    IF EXISTS (SELECT FROM perdure.suspended_runs) THEN
+        total := total + perdure.put_back(ARRAY(
+            WITH RECURSIVE lanes AS (
+                (SELECT flow_id, workspace FROM perdure.suspended_runs ORDER BY flow_id, workspace LIMIT 1)
+                UNION ALL
+                SELECT following.* FROM lanes, LATERAL (
+                    SELECT flow_id, workspace FROM perdure.suspended_runs
+                    WHERE (flow_id, workspace) > (lanes.flow_id, lanes.workspace) ORDER BY flow_id, workspace LIMIT 1
+                ) following
+            )
+            SELECT stray.run_id FROM lanes, LATERAL (
+                SELECT run_id FROM perdure.suspended_runs
+                WHERE flow_id = lanes.flow_id AND workspace = lanes.workspace AND NOT EXISTS (
+                    SELECT FROM perdure.suspended_flows WHERE flow_id = lanes.flow_id AND workspace = lanes.workspace)
+                LIMIT most
+            ) stray
+        ));
+    END IF;
+    RETURN total;
+END $$;
+
+-- Undoes perdure.set_aside for these runs, and returns how many are ready now. One whose row is locked stays aside.
+CREATE OR REPLACE FUNCTION perdure.put_back(p_ids uuid[]) RETURNS int LANGUAGE plpgsql AS $$
+DECLARE
+    locked uuid[] := ARRAY(SELECT id FROM perdure.runs WHERE id = ANY (p_ids) FOR UPDATE SKIP LOCKED);
+    freed int;
+BEGIN
+    WITH gone AS (DELETE FROM perdure.suspended_runs WHERE run_id = ANY (locked) RETURNING run_id)
+    UPDATE perdure.runs SET ready_at = coalesce(ready_at, now()), reason = nullif(reason, '')
+    WHERE id = ANY (ARRAY(SELECT run_id FROM gone)) AND status < 'paused' AND num_nonnulls(token, wake_at) = 0;
+    GET DIAGNOSTICS freed = ROW_COUNT;
+    -- Runs are often cancelled or paused by the thousand, and each would use up a turn of a slow rate.
+    IF freed < cardinality(p_ids) THEN
+        DELETE FROM perdure.suspended_runs WHERE run_id IN (
+            SELECT run_id FROM perdure.suspended_runs s
+            WHERE (SELECT status < 'paused' FROM perdure.runs WHERE id = s.run_id) IS NOT TRUE FOR UPDATE SKIP LOCKED);
+    END IF;
+    RETURN freed;
+END $$;
+
+-- Sends an operator's outcome for a step of the run p_id, in whose log the caller has seen that step unfinished. The
+-- worker checks it again and logs it. Returns the id of the message, which is deleted in that commit.
+CREATE OR REPLACE FUNCTION perdure.resolve(p_workspace text, p_id uuid, p_message jsonb, p_detail text) RETURNS bigint
+LANGUAGE plpgsql AS $$
+DECLARE
+    r perdure.runs := perdure.lock_run(p_workspace, p_id, 'resolved', '{pending,running,waiting,paused}');
+    earlier text;
+BEGIN
+    IF r.id <> p_id THEN
+        RAISE 'Run % has just gone on as run %, so its steps have ended.', p_id, r.id USING ERRCODE = 'PD002';
+    END IF;
+    SELECT sent ->> 'by' INTO earlier
+    FROM perdure.inbox, LATERAL (SELECT convert_from(substr(payload, 2), 'UTF8')::jsonb) message (sent)
+    WHERE address = coalesce(r.origin_id, r.id) AND topic = 'operator'
+      AND CASE WHEN topic = 'operator' THEN
+          sent @> jsonb_build_object('run_id', r.id, 'key', p_message -> 'key') AND sent ->> 'action' <> 'retry' END;
+    IF FOUND THEN
+        RAISE 'Step "%" has been resolved by % already. That takes effect when the run next executes.',
+            p_message ->> 'key', earlier USING ERRCODE = 'PD002';
+    END IF;
+    PERFORM perdure.record_control(p_workspace, p_id, p_message ->> 'by', 'resolve', p_detail);
+    RETURN perdure.intervene(r, ARRAY[p_message]);
+END $$;
+
+-- Ends the back-off of the run's steps, or of those with the name or key p_step. Returns their keys.
+CREATE OR REPLACE FUNCTION perdure.retry(p_workspace text, p_id uuid, p_step text, p_actor text) RETURNS text[]
+LANGUAGE plpgsql AS $$
+DECLARE
+    r perdure.runs := perdure.lock_run(p_workspace, p_id, 'retried', '{pending,running,waiting,paused}');
+    keys text[];
+    messages jsonb[];
+BEGIN
+    WITH due AS (
+        UPDATE perdure.backoffs SET next_at = least(next_at, now())
+        WHERE run_id = r.id AND (p_step IS NULL OR p_step IN (key, step)) RETURNING key, attempt
+    )
+    SELECT array_agg(key ORDER BY key),
+           array_agg(jsonb_build_object('action', 'retry', 'key', key, 'attempt', attempt, 'by', p_actor))
+    INTO keys, messages FROM due;
+    IF keys IS NULL THEN
+        RAISE 'Run % is %, and has no step% that is backing off.', r.id, r.status, coalesce(' "' || p_step || '"', '')
+            USING ERRCODE = 'PD002';
+    END IF;
+    PERFORM perdure.intervene(r, messages);
+    PERFORM perdure.record_control(p_workspace, p_id, p_actor, 'retry', left(array_to_string(keys, ', '), 1000));
+    RETURN keys;
+END $$;
+
+-- Takes those of the ready runs that are suspended out of the queue, and returns the others. The caller has locked them.
+--
+-- Nothing else has to know of suspensions: whatever makes a run ready, the claim that would take it sets it aside.
+CREATE OR REPLACE FUNCTION perdure.set_aside(p_ids uuid[]) RETURNS uuid[] LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    held uuid[];
+BEGIN
+    WITH taken AS (
+        UPDATE perdure.runs SET ready_at = NULL, gate = '', reason = coalesce(reason, '')
+        WHERE id = ANY (p_ids) AND perdure.is_suspended(id, workspace, flow_id)
+        RETURNING id, workspace, flow_id, priority, created_at
+    ), listed AS (
+        INSERT INTO perdure.suspended_runs SELECT * FROM taken ON CONFLICT DO NOTHING
+    )
+    SELECT array_agg(id) INTO held FROM taken;
+    IF held IS NULL THEN
+        RETURN p_ids;
+    END IF;
+    PERFORM set_config('perdure.gated', 'yes', true);  -- tells the daemon to claim again
+    RETURN ARRAY(SELECT unnest(p_ids) EXCEPT SELECT unnest(held));
+END $$;
+
+-- Sets aside every ready run that a suspension covers, except one whose row is locked.
+CREATE OR REPLACE FUNCTION perdure.set_aside_all(p_workspace text, p_kind text, p_name text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM perdure.set_aside(ARRAY(
+        SELECT r.id FROM perdure.suspended_flows s, LATERAL (
+            SELECT id FROM perdure.runs
+            WHERE flow_id = s.flow_id AND ready_at IS NOT NULL AND workspace = p_workspace COLLATE "C" FOR UPDATE SKIP LOCKED
+        ) r WHERE (s.workspace, s.kind, s.name) = (p_workspace, p_kind, p_name)
+    ));
+END $$;
+
+-- Suspends a flow or a queue. Doing so again changes who did it and why, and stops its runs from being let out.
+CREATE OR REPLACE FUNCTION perdure.suspend(p_workspace text, p_kind text, p_name text, p_reason text, p_actor text)
+RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO perdure.suspensions AS s (workspace, kind, name, actor, reason)
+    VALUES (p_workspace, p_kind, p_name, p_actor, p_reason)
+    ON CONFLICT (workspace, kind, name) DO UPDATE SET
+        actor = p_actor, reason = p_reason, lifted_at = NULL, rate = NULL, next_at = NULL,
+        suspended_at = CASE WHEN s.lifted_at IS NULL THEN s.suspended_at ELSE now() END;
+    PERFORM perdure.set_aside_all(p_workspace, p_kind, p_name);
+    PERFORM perdure.record(
+        p_workspace, NULL, p_actor, 'suspend',
+        nullif(concat_ws(': ', CASE p_kind WHEN 'queue' THEN 'queue ' || p_name END, p_reason), ''),
+        CASE p_kind WHEN 'flow' THEN p_name END);
+END $$;
+
+-- What an unfinished run says while a suspension holds it back, or else NULL.
+CREATE OR REPLACE FUNCTION perdure.suspension_reason(p_run uuid, p_workspace text, p_flow bigint) RETURNS text
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    s perdure.suspensions := perdure.suspension_of(p_run, p_workspace, p_flow);
+BEGIN
+    RETURN CASE
+        WHEN s.name IS NULL THEN NULL
+        WHEN s.lifted_at IS NULL
+            THEN format('Its %s %s is suspended by %s', s.kind, s.name, s.actor) || coalesce(': ' || rtrim(s.reason, '.'), '')
+        ELSE format('Its %s %s is no longer suspended, and it waits for its turn', s.kind, s.name)
+    END;
+END $$;
+
+-- Lifts a suspension, or changes the rate of one that is lifted. perdure.let_out does the rest.
+CREATE OR REPLACE FUNCTION perdure.unsuspend(p_workspace text, p_kind text, p_name text, p_rate float8, p_actor text)
+RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    -- Runs that fell due while no worker was up must keep to the rate too.
+    UPDATE perdure.runs SET ready_at = wake_at, wake_at = NULL WHERE id = ANY (ARRAY(
+        SELECT id FROM perdure.runs WHERE wake_at <= now() AND perdure.is_suspended(id, workspace, flow_id)
+        FOR UPDATE SKIP LOCKED
+    ));
+    PERFORM perdure.set_aside_all(p_workspace, p_kind, p_name);
+    UPDATE perdure.suspensions SET lifted_at = coalesce(lifted_at, now()), rate = p_rate, next_at = clock_timestamp()
+    WHERE (workspace, kind, name) = (p_workspace, p_kind, p_name);
+    IF NOT FOUND THEN
+        RAISE 'The % % is not suspended.', p_kind, p_name USING ERRCODE = 'PD002';
+    END IF;
+    PERFORM perdure.record(
+        p_workspace, NULL, p_actor, 'unsuspend',
+        nullif(concat_ws(' ', CASE p_kind WHEN 'queue' THEN 'queue ' || p_name END,
+                         'at ' || trim_scale(round(p_rate::numeric, 4)) || '/s'), ''),
+        CASE p_kind WHEN 'flow' THEN p_name END);
 END $$;
 
 -- Whether a worker is live and can execute a flow: it has the code flow, or every capability that the graph flow uses.
@@ -2893,10 +3281,10 @@ BEGIN
         RAISE 'Run % is %, and a finished run cannot be changed.', OLD.id, OLD.status USING ERRCODE = 'PD002';
     END IF;
     IF (NEW.finished_at IS NOT NULL) <> (NEW.status >= 'completed') OR NOT (CASE OLD.status
-        WHEN 'pending' THEN NEW.status IN ('running', 'paused', 'cancelled')
+        WHEN 'pending' THEN NEW.status <> 'waiting'
         WHEN 'running' THEN NEW.status <> 'pending'
-        WHEN 'waiting' THEN NEW.status IN ('running', 'cancelled')
-        WHEN 'paused'  THEN NEW.status IN ('pending', 'running', 'cancelled')
+        WHEN 'waiting' THEN NEW.status IN ('running', 'paused', 'failed', 'cancelled')
+        WHEN 'paused'  THEN NEW.status <> 'waiting'
     END) THEN
         RAISE 'Run % is % and cannot become %.', OLD.id, OLD.status, NEW.status USING ERRCODE = 'PD002';
     END IF;
@@ -3428,6 +3816,21 @@ BEGIN
     RETURN true;
 END $$;
 
+-- How many of these runs have failed since the last that completed. They are given newest first.
+CREATE OR REPLACE FUNCTION perdure.failed_in_a_row(p_runs uuid[]) RETURNS int LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    run uuid;
+    ended perdure.status;
+    failed int := 0;
+BEGIN
+    FOREACH run IN ARRAY coalesce(p_runs, '{}') LOOP
+        ended := (SELECT status FROM perdure.runs WHERE id = perdure.latest(run));
+        EXIT WHEN ended = 'completed';
+        failed := failed + (ended IS NOT DISTINCT FROM 'failed')::int;
+    END LOOP;
+    RETURN failed;
+END $$;
+
 -- Starts the run for a webhook or an e-mail. If an earlier delivery had the same key, it returns that one's run.
 CREATE OR REPLACE FUNCTION perdure.fire_trigger(p_workspace text, p_type text, p_source text, p_run jsonb)
 RETURNS uuid LANGUAGE plpgsql AS $$
@@ -3486,6 +3889,19 @@ FROM (
     SELECT DISTINCT coalesce(nullif(workspace, ''), 'default') AS workspace, name AS flow
     FROM perdure.flows WHERE triggers <> '[]'
 ) named, perdure.triggers_of(named.workspace, named.flow) live;
+
+-- Every schedule that is switched on, and how it fares. `overdue` is the seconds since it should have fired.
+CREATE OR REPLACE VIEW perdure.schedule_health AS
+SELECT s.workspace, s.flow, s.name, s.source, p.name IS NOT NULL AS paused,
+    CASE WHEN p.name IS NULL THEN greatest(0, extract(epoch FROM now() - t.tick_at))::float8 ELSE 0 END AS overdue,
+    coalesce(t.skipped, 0) AS skipped, perdure.failed_in_a_row(t.recent_runs) AS failed_runs
+FROM (
+    SELECT workspace, flow, flow AS name, source FROM perdure.live_triggers WHERE type = 'schedule' AND enabled
+    UNION ALL
+    SELECT workspace, flow, source, source FROM perdure.triggers WHERE run IS NOT NULL
+) s
+LEFT JOIN perdure.triggers t ON (t.workspace, t.flow, t.type, t.source) = (s.workspace, s.flow, 'schedule', s.source)
+LEFT JOIN perdure.paused_schedules p ON (p.workspace, p.name) = (s.workspace, s.name);
 
 -- Brings perdure.triggers in step with the flows. New and edited triggers become due, and those that are gone or
 -- switched off stop being due. A stopped schedule forgets its next tick, so that it has nothing to catch up on. Returns
@@ -3561,30 +3977,32 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (20, 15),
     (21, 15),
     (22, 15),
-    (23, 15);
+    (23, 15),
+    (24, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 13,
-    "digest": "b1999588161ce9f7",
+    "revision": 15,
+    "digest": "9bcdef35f507da3c",
     "sources": {
         "add_flows": "5e41ccfeac479ce3",
         "add_table": "6f60f8847790b55d",
-        "admit": "257b552a0fa03fdc",
+        "admit": "8e0e62bf65ec0b9d",
         "announce_build": "5d198de25462410d",
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
         "answers": "0b6539d675063849",
         "apply_effects": "7ab1e9b330737d8e",
         "apply_extra": "6be1859347044a1d",
+        "back_off": "813e0ecf2f0a7f3a",
         "backlog": "d3294de97f2cab31",
         "better_builds": "04df73fae05c9a5d",
         "cancel": "db28fafb646ddd23",
         "carry_events": "d34b376c2b2edafa",
         "check_name": "7bc556a739578c40",
         "check_replay": "2e42cdce4bd7f095",
-        "check_transition": "8eb20b9e419112af",
+        "check_transition": "056dc88c1e9abf2b",
         "checkpoint": "6f401640d33e8fcd",
-        "claim": "e6af963c579d7d84",
+        "claim": "b1a09256a1652b9c",
         "claimable": "007b35a3a732d60c",
         "claims_of": "eeef95f5fa73c14e",
         "clear": "40fbc85903070b76",
@@ -3612,6 +4030,7 @@ UPDATE perdure.migrations SET functions = '{
         "events_settled": "bb3bccd980b1e924",
         "exchange": "1540b1eb843919b5",
         "expire_tables": "acdace2b6f6ba8a4",
+        "failed_in_a_row": "4a4583ec7f02e8ba",
         "fence": "4d30a375e9afc0bb",
         "find_flow": "a8bb544718e4dfdb",
         "find_run": "70facf932e90bb99",
@@ -3622,20 +4041,23 @@ UPDATE perdure.migrations SET functions = '{
         "flows_with_runs": "9d92d11147a5d8bc",
         "follow_builds": "a51480faae377cac",
         "forget_runs": "ca578ae6076c3a60",
-        "heartbeat": "f955c15745d7c509",
+        "heartbeat": "6d6ba4aedeec7595",
         "hold_given_tables": "4bb58abab3e1bbe2",
         "hold_tables": "bb2d57f390b47df6",
         "identify": "f5b3e4d8c2993bc7",
         "index_tags": "f7eaf9648fead415",
         "instant": "4f6be7f7f6811463",
+        "intervene": "c41c9bb0a5ebf1ff",
         "is_handled": "fe521816ef4ae15e",
         "is_pinned": "5056edb9454e0234",
         "is_served": "d71879b3b932d4fc",
+        "is_suspended": "db70368ce6976535",
         "json_value": "5e63ef9fa26dacf3",
         "key_gate": "47ef10932056d7e9",
         "lanes": "75e42028dda5db82",
         "latest": "45a3f69bea9eac86",
         "let_go": "6eb6049f2b40bdcf",
+        "let_out": "13887fc8c0512cce",
         "list_runs": "f1318f455db8021c",
         "live_builds": "ce00386bba040623",
         "live_triggers": "4d50a5ce612e3059",
@@ -3653,11 +4075,12 @@ UPDATE perdure.migrations SET functions = '{
         "outcomes": "8adc110fecd683a6",
         "pass_on": "5c146a3120639a15",
         "pass_signals": "5580f8ea0e7d7714",
-        "pause": "99a8bd6b63b197c2",
+        "pause": "383c5483e186ae76",
         "paused_runs": "58d00bec3d2a19a3",
         "post_message": "e2b37e2bf16be059",
         "post_signal": "8e462249b5290a75",
         "publish": "563db0f4dbcdadb1",
+        "put_back": "fc8cd772d410ad2b",
         "queue_backlogs": "9e6410a4bcd3428d",
         "read_mail": "a3ee1e51669cad6b",
         "record": "065e83de0696213a",
@@ -3666,20 +4089,29 @@ UPDATE perdure.migrations SET functions = '{
         "register_build": "056d73dee76f472e",
         "reopen_gates": "1202709c9a21b912",
         "request_connection": "39f5dc309fadea2a",
+        "resolve": "120cfc16d68ce946",
         "resume": "9e42c58d0f7ec5c8",
         "retain": "ac38942e9db874eb",
+        "retry": "3e2f0d5fc88c3fdb",
         "return_permit": "bbeb75669a5142ea",
         "run_summaries": "a49071a15818ac8e",
         "safety_pause": "8fbba0e1aae66ed8",
         "save_draft": "a3b948a7ecec06a9",
+        "schedule_health": "2cf667976cb8ae11",
         "seal": "9c868bc243f05f0f",
         "secrets_stamp": "141b86ee8a3b570e",
         "send_signal": "db4c54bb192e89a2",
         "serves": "e82273e090a09140",
+        "set_aside": "3a7242d2acca978d",
+        "set_aside_all": "e1c1c22c7312271c",
         "signal": "da32a49dbbd6a767",
         "stand_release_aside": "accd9e645a7173af",
         "start": "facc22a146191060",
         "start_child": "bc00e5f4ee590e09",
+        "suspend": "de9ed78b3a4850d1",
+        "suspended_flows": "be039fa7df548064",
+        "suspension_of": "17751be36215c5a7",
+        "suspension_reason": "bc4fe82894571e95",
         "sweep": "85175d5a2f20136d",
         "sync_triggers": "44be09c5bd886a83",
         "tables_in": "12e4b628c1b30abc",
@@ -3695,10 +4127,11 @@ UPDATE perdure.migrations SET functions = '{
         "unneeded": "4d1cef62208d6438",
         "unpause": "14d076959c8108b3",
         "unread_signals": "1fbbe93fc121022b",
+        "unsuspend": "8a7ef9e303c592b1",
         "wait_for_standby": "4720d9c94576b9aa",
         "wanted_by_builds": "205dffa1b8eb4e7f",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 23;
+}' WHERE version = 24;
 
 COMMIT;

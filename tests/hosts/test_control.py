@@ -46,11 +46,10 @@ async def test_a_finished_run_refuses_everything(host, status):
             await action()
 
 
-async def test_a_waiting_run_cannot_be_paused_resumed_or_replayed(host):
+async def test_a_waiting_run_cannot_be_resumed_or_replayed(host):
     run = await host.start(app.collect(1))
     await host.reaches(run, "waiting")
     for action, refusal in [
-        (run.pause, "so it cannot be paused"),
         (run.resume, "so it cannot be resumed"),
         (run.replay, "and only a finished run can be replayed"),
     ]:

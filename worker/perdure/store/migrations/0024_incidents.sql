@@ -14,15 +14,17 @@ CREATE TABLE perdure.backoffs (
     failed_at       timestamptz NOT NULL,
     next_at         timestamptz NOT NULL,
     schema          jsonb NOT NULL, -- of its result
+    created_at      timestamptz NOT NULL,  -- the run's
     PRIMARY KEY (run_id, key)
 );
-CREATE INDEX backoffs_by_flow ON perdure.backoffs (workspace, flow);
+CREATE INDEX backoffs_by_flow ON perdure.backoffs (workspace, flow, created_at, run_id);
 
 -- Of a step that is backing off already, SQL has only the sentence in its run's reason. So its row lacks the error at
 -- first, and the run is woken: a worker replays it, fills the row in and parks it again.
 INSERT INTO perdure.backoffs
 SELECT r.id, found[2], r.workspace, r.flow, split_part(regexp_replace(found[2], '.*/', ''), '#', 1), 'UNKNOWN',
-       'Its error is in its timeline.', found[1]::int - 1, r.claimed_at, r.claimed_at, coalesce(r.wake_at, r.ready_at, now()), '{}'
+       'Its error is in its timeline.', found[1]::int - 1, r.claimed_at, r.claimed_at,
+       coalesce(r.wake_at, r.ready_at, now()), '{}', r.created_at
 FROM perdure.runs r, regexp_matches(r.reason, 'for attempt (\d{1,9}) of step "([^"]+)"', 'g') found
 WHERE r.status = 'waiting'
 ON CONFLICT DO NOTHING;

@@ -5,7 +5,7 @@ DECLARE
 BEGIN
     INSERT INTO perdure.backoffs VALUES (
         r.id, e ->> 'key', r.workspace, r.flow, e ->> 'step', e ->> 'code', e ->> 'message', (e ->> 'attempt')::int,
-        failed, failed, perdure.instant((e ->> 'until')::bigint), e -> 'schema'
+        failed, failed, perdure.instant((e ->> 'until')::bigint), e -> 'schema', r.created_at
     )
     ON CONFLICT (run_id, key) DO UPDATE SET
         code = excluded.code, message = excluded.message, attempt = excluded.attempt, failed_at = excluded.failed_at,

@@ -5,10 +5,10 @@ BEGIN
         RAISE 'Run % is %, and a finished run cannot be changed.', OLD.id, OLD.status USING ERRCODE = 'PD002';
     END IF;
     IF (NEW.finished_at IS NOT NULL) <> (NEW.status >= 'completed') OR NOT (CASE OLD.status
-        WHEN 'pending' THEN NEW.status IN ('running', 'paused', 'cancelled')
+        WHEN 'pending' THEN NEW.status <> 'waiting'
         WHEN 'running' THEN NEW.status <> 'pending'
-        WHEN 'waiting' THEN NEW.status IN ('running', 'paused', 'cancelled')
-        WHEN 'paused'  THEN NEW.status IN ('pending', 'running', 'cancelled')
+        WHEN 'waiting' THEN NEW.status IN ('running', 'paused', 'failed', 'cancelled')
+        WHEN 'paused'  THEN NEW.status <> 'waiting'
     END) THEN
         RAISE 'Run % is % and cannot become %.', OLD.id, OLD.status, NEW.status USING ERRCODE = 'PD002';
     END IF;
