@@ -3981,7 +3981,7 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (24, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 15,
+    "revision": 17,
     "digest": "9bcdef35f507da3c",
     "sources": {
         "add_flows": "5e41ccfeac479ce3",

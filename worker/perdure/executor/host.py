@@ -23,7 +23,7 @@ from perdure.executor import processes, protocol
 from perdure.executor.protocol import Append, uptime
 from perdure.model import claims, codec
 from perdure.model.connections import Token
-from perdure.model.effects import Effect, StartChild
+from perdure.model.effects import Answer, Effect, StartChild
 from perdure.model.entries import COMPLETED, LINE, STARTED, STEP, Entry, Kind, decode_entries, encode_entry
 from perdure.model.errors import Damaged, NotFound, Unavailable
 from perdure.model.flows import FlowSpec
@@ -130,6 +130,7 @@ class DaemonHost:
                 queued.effects.append(to_jsonb(effect).encode())
                 self._queued_size += len(queued.effects[-1])
                 queued.starts_runs |= type(effect) is StartChild
+                queued.answers |= type(effect) is Answer
             if urgent or sequence - self._sent >= _BATCH or self._queued_size >= SMALL_WRITE:
                 self._tell(self._take(urgent=True))
             # Other writers call `send` or `commit` next, and may be threads, which cannot set a timer.

@@ -173,6 +173,7 @@ class Append(_Message):
     progressed: bool = False
     notable: bool = False  # some entry belongs in the daemon's own log
     starts_runs: bool = False
+    answers: bool = False
     in_flight: str | None = None  # the last step marked as started
 
     def extend(self, later: Append) -> None:
@@ -184,6 +185,7 @@ class Append(_Message):
         self.progressed |= later.progressed
         self.notable |= later.notable
         self.starts_runs |= later.starts_runs
+        self.answers |= later.answers
 
 
 class Live(_Message):

@@ -24,6 +24,7 @@ class Notice(enum.StrEnum):
     READY = "perdure_ready"  # a run can be claimed
     CONTROL = "perdure_control"  # a held run has a new message, or was paused or cancelled
     ENDED = "perdure_ended"  # a run has finished
+    ANSWERED = "perdure_answered"  # an ask has its answer
 
 
 # By what `perdure.deliver_to` answered.
