@@ -1763,6 +1763,13 @@ BEGIN
                 INSERT INTO perdure.events (workspace, name, payload, fields)
                 VALUES (r.workspace, e ->> 'name', decode(e ->> 'payload', 'base64'), e -> 'fields');
             END IF;
+        WHEN 'cleanup' THEN
+            PERFORM perdure.set_cleanup(p_id, e);
+        WHEN 'back_off' THEN
+            PERFORM perdure.back_off(r, e);
+            dependents := true;
+        WHEN 'end_back_off' THEN
+            DELETE FROM perdure.backoffs WHERE run_id = p_id AND key = e ->> 'key';
         WHEN 'drop_receipt' THEN
             NULL;  -- workers of release 0.1 send this, but a replay may need the receipt
         END CASE;
@@ -2957,6 +2964,8 @@ SELECT id, workspace, flow, version, key, status::text, resuming, epoch, priorit
         WHEN finished_at IS NOT NULL OR status = 'paused' THEN reason
         WHEN lease_until < now() THEN format('Worker %s has stopped renewing its lease; another will take over', worker)
         WHEN pause_requested THEN 'Pausing at the next step boundary'
+        WHEN EXISTS (SELECT FROM perdure.suspensions) AND perdure.is_suspended(id, workspace, flow_id)
+            THEN concat_ws('. ', perdure.suspension_reason(id, workspace, flow_id), nullif(rtrim(reason, '.'), ''))
         WHEN token IS NOT NULL THEN reason
         ELSE concat_ws('. ',
             CASE
@@ -3981,8 +3990,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (24, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 17,
-    "digest": "9bcdef35f507da3c",
+    "revision": 18,
+    "digest": "7cd38d86f6230020",
     "sources": {
         "add_flows": "5e41ccfeac479ce3",
         "add_table": "6f60f8847790b55d",
@@ -3991,7 +4000,7 @@ UPDATE perdure.migrations SET functions = '{
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
         "answers": "0b6539d675063849",
-        "apply_effects": "7ab1e9b330737d8e",
+        "apply_effects": "c7f20c51d1050c76",
         "apply_extra": "6be1859347044a1d",
         "back_off": "813e0ecf2f0a7f3a",
         "backlog": "d3294de97f2cab31",
@@ -4094,7 +4103,7 @@ UPDATE perdure.migrations SET functions = '{
         "retain": "ac38942e9db874eb",
         "retry": "3e2f0d5fc88c3fdb",
         "return_permit": "bbeb75669a5142ea",
-        "run_summaries": "a49071a15818ac8e",
+        "run_summaries": "2065ff80820d2093",
         "safety_pause": "8fbba0e1aae66ed8",
         "save_draft": "a3b948a7ecec06a9",
         "schedule_health": "2cf667976cb8ae11",

@@ -44,7 +44,8 @@ def explain(error: ErrorInfo) -> str:
 
 
 def run_status(run: RunSummary) -> object:
-    return status(run.status, " (resuming)" if run.resuming else "")
+    retrying = run.retrying and run.status in ("waiting", "running")
+    return status(run.status, " (resuming)" if run.resuming else " (retrying)" if retrying else "")
 
 
 def took(run: RunSummary) -> str | None:
@@ -56,6 +57,9 @@ def _facts(run: RunInfo) -> Iterator[tuple[str, object]]:
     yield "Flow", f"{run.flow}, version {run.version}"
     yield "Status", run_status(run)
     yield "Why", run.reason
+    if step := run.retrying:
+        tries = f"{counted(step.attempts, 'attempt')} failed, and the next is at {instant(step.next_at)}"
+        yield "Retrying", f"{step.step}: {step.code}: {step.message.partition(chr(10))[0][:200]} ({tries})"
     for wait in run.waits[:10]:
         yield wait.kind.capitalize(), f"{wait.title} (step {wait.key}): {wait.link}"
     yield "Error", run.error and text(explain(run.error), "red")
@@ -135,6 +139,8 @@ def outcome(step: StepInfo) -> object:
         parts.append(counted(step.rows, "row"))
     elif step.output is not None:
         parts.append(brief(step.output, 40))
+    if step.resolved_by:
+        parts.append(f"resolved by {step.resolved_by}")
     if step.child_id:
         parts.append(f"run {step.child_id[:8]}")
     if step.until:

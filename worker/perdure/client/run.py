@@ -156,7 +156,7 @@ class Run(Generic[R]):
         raise Refused(f"{subject} is {run.status} and has no open {f'{kind} {key}' if key else kind}.")
 
     async def pause(self) -> None:
-        """Pauses a pending or running run. Steps in flight finish first."""
+        """Pauses a run. Steps in flight finish first, and a waiting run keeps its timers and signals."""
         await self._session.about(self.id, "pause", self._session.actor)
         self._session.notifier.send(Notice.CONTROL)
 

@@ -23,6 +23,10 @@ class NewRun(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     delay: float | None = None
     tags: tuple[str, ...] = ()
     seed: str | None = None
+    exclusive: str | None = None  # the value that it must hold
+    overlap: str | None = None
+    deadline: float | None = None  # seconds from its making
+    debounce: float | None = None
     # The flows whose runs led to this one, by which the breaker tells a flow that starts itself.
     lineage: tuple[str, ...] = ()
     # The trace in which it is started, by whatever route. A child's and a continuation's is copied in SQL instead.
@@ -100,4 +104,43 @@ class Emit(_Effect, frozen=True, tag="emit"):
     key: str  # a UUID, by which a replay of a finished run does not emit it again
 
 
-Effect = AddTag | Spend | Consume | SaveState | OpenWait | CloseWait | StartChild | CancelChild
+class SetCleanup(_Effect, frozen=True, tag="cleanup"):
+    """How long the run may take to clean up after a cancel. With None, a cancel ends it at once."""
+
+    seconds: float | None
+    begins: bool = False  # the flow has just been told of a cancel
+
+
+class BackOff(_Effect, frozen=True, tag="back_off"):
+    """A step has failed and will be tried again. It is shown in `perdure.backoffs`."""
+
+    key: str
+    step: str
+    code: str
+    message: str
+    attempt: int
+    failed_at: Micros
+    until: Micros
+    schema: dict[str, Any]
+
+
+class EndBackOff(_Effect, frozen=True, tag="end_back_off"):
+    key: str
+
+
+Effect = (
+    AddTag
+    | Spend
+    | Consume
+    | SaveState
+    | OpenWait
+    | CloseWait
+    | StartChild
+    | CancelChild
+    | Answer
+    | SendSignal
+    | Emit
+    | SetCleanup
+    | BackOff
+    | EndBackOff
+)

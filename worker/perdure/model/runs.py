@@ -49,6 +49,7 @@ class StepInfo(msgspec.Struct, kw_only=True):
     until: datetime | None = None  # the next attempt, or the deadline
     child_id: str | None = None
     rows: int | None = None
+    resolved_by: str | None = None  # the operator who gave it its outcome
 
 
 # One stretch of time for which a worker held the run. `epoch` numbers a run's claims.
@@ -96,6 +97,17 @@ class UnreadSignal(msgspec.Struct, kw_only=True):
     asked: bool  # whether it came from `ask`
 
 
+class Retrying(msgspec.Struct, kw_only=True):
+    """A step that has failed and will be tried again."""
+
+    step: str  # its key
+    attempts: int  # those that failed
+    code: str
+    message: str
+    since: datetime
+    next_at: datetime
+
+
 # A run without its payloads and steps, as `Client.runs` lists them.
 class RunSummary(msgspec.Struct, kw_only=True):
     id: str
@@ -117,6 +129,7 @@ class RunSummary(msgspec.Struct, kw_only=True):
     created_at: datetime
     started_at: datetime | None
     finished_at: datetime | None
+    retrying: Retrying | None = None
 
 
 # All that `Run.info` tells of a run.
@@ -218,6 +231,7 @@ class Replays(msgspec.Struct):
     started: dict[str, str]  # the new run's id
     refused: dict[str, str]  # why not
     warnings: dict[str, list[str]] = {}  # why a replay that was started may be unwise
+    left: int = 0  # matching runs beyond the limit
 
 
 class Cancellations(msgspec.Struct):
@@ -225,6 +239,7 @@ class Cancellations(msgspec.Struct):
 
     cancelled: list[str]
     refused: dict[str, str]  # why not, by id
+    left: int = 0  # matching runs beyond the limit
 
 
 class Page(msgspec.Struct, Generic[T]):

@@ -175,8 +175,8 @@ class SimulatedRun(RunView, Generic[R]):
         await self._answer("form", step, value)
 
     async def pause(self) -> None:
-        """Pauses a pending or running run. Steps in flight finish first."""
-        if self.status not in (Status.PENDING, Status.RUNNING):
+        """Pauses a run. Steps in flight finish first, and a waiting run keeps its timers and signals."""
+        if self.status not in (Status.PENDING, Status.RUNNING, Status.WAITING):
             raise self._refusal("be paused")
         self._daemon.pause(self._run)
         await self._daemon.settle()

@@ -131,7 +131,7 @@ class Dispatcher:
         `_horizon` is the time up to which it has. So a deadline that is due beyond the horizon starts a read, as does
         word of a new message, and the deadline waits for that. With nothing due, a timer is set for the next one.
         """
-        if self._reading or not (self._sleepers or self.state):
+        if self._reading or not (self._sleepers or self._listeners or self.state):
             return False
         # Nothing may overtake a signal that is left for another build, unless a step in flight may be waiting for it.
         if self._deferral and not self._execution.steps.running:

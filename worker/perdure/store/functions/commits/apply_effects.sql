@@ -41,6 +41,13 @@ BEGIN
                 INSERT INTO perdure.events (workspace, name, payload, fields)
                 VALUES (r.workspace, e ->> 'name', decode(e ->> 'payload', 'base64'), e -> 'fields');
             END IF;
+        WHEN 'cleanup' THEN
+            PERFORM perdure.set_cleanup(p_id, e);
+        WHEN 'back_off' THEN
+            PERFORM perdure.back_off(r, e);
+            dependents := true;
+        WHEN 'end_back_off' THEN
+            DELETE FROM perdure.backoffs WHERE run_id = p_id AND key = e ->> 'key';
         WHEN 'drop_receipt' THEN
             NULL;  -- workers of release 0.1 send this, but a replay may need the receipt
         END CASE;

@@ -7,6 +7,8 @@ SELECT id, workspace, flow, version, key, status::text, resuming, epoch, priorit
         WHEN finished_at IS NOT NULL OR status = 'paused' THEN reason
         WHEN lease_until < now() THEN format('Worker %s has stopped renewing its lease; another will take over', worker)
         WHEN pause_requested THEN 'Pausing at the next step boundary'
+        WHEN EXISTS (SELECT FROM perdure.suspensions) AND perdure.is_suspended(id, workspace, flow_id)
+            THEN concat_ws('. ', perdure.suspension_reason(id, workspace, flow_id), nullif(rtrim(reason, '.'), ''))
         WHEN token IS NOT NULL THEN reason
         ELSE concat_ws('. ',
             CASE
