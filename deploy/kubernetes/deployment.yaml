@@ -36,6 +36,27 @@ spec:
             matchLabels:
               app.kubernetes.io/name: perdure
               app.kubernetes.io/component: worker
+      # It does nothing unless the schema is behind, and any number may try at once. A Job would not do: it cannot be
+      # changed, so the next release could not be applied while it exists.
+      initContainers:
+        - name: migrate
+          image: perdure-worker
+          args: [migrate]
+          envFrom:
+            - secretRef:
+                name: perdure
+            # If the workers' role may not change the schema, put the owner's URL in this one. The last one wins.
+            - secretRef:
+                name: perdure-owner
+                optional: true
+          resources:
+            requests: {cpu: 100m, memory: 128Mi}
+            limits: {memory: 256Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
       containers:
         - name: worker
           image: perdure-worker

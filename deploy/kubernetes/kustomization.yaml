@@ -5,7 +5,6 @@ resources:
   - deployment.yaml
   - service.yaml
   - disruption-budget.yaml
-  - migration.yaml
 
 components:
   - keda # without KEDA, take this out and give the Deployment `replicas`

@@ -27,13 +27,18 @@ DEPLOY = ROOT / "deploy"
 ORDER = {"order_id": "A-17", "cents": 900, "address": "1 Main Street"}
 
 
-def tool(name, *arguments, **env):
-    """The output of a checking tool, which must succeed."""
+def program(name):
     path = shutil.which(name, path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     if path is None:
         pytest.skip(f"{name} is not installed; .ci/run and the dev extra bring it")
-    done = subprocess.run([path, *arguments], capture_output=True, text=True, env=os.environ | env)
-    assert done.returncode == 0, done.stdout + done.stderr
+    return path
+
+
+def tool(name, *arguments, **env):
+    """The output of a checking tool, which must succeed."""
+    done = subprocess.run([program(name), *arguments], capture_output=True, text=True, env=os.environ | env)
+    if done.returncode:
+        raise AssertionError(done.stdout + done.stderr)
     return done.stdout
 
 

@@ -4,9 +4,8 @@ import json
 
 import pytest
 
+from tests.deploy.api_server import CUSTOM
 from tests.deploy.support import DEPLOY, ORDER, check_settings, documents, image, tool
-
-CUSTOM = {"ScaledObject", "TriggerAuthentication", "PodMonitor"}
 
 
 @pytest.fixture(scope="module")
@@ -20,18 +19,18 @@ def pod_of(resource):
 
 
 def test_the_manifests_fit_the_schemas_of_kubernetes(kinds, tmp_path):
-    assert set(kinds) - CUSTOM == {"ConfigMap", "Deployment", "Job", "PodDisruptionBudget", "Service"}
+    assert kinds.keys() - CUSTOM == {"ConfigMap", "Deployment", "PodDisruptionBudget", "Service"}
     path = tmp_path / "all.yaml"
-    path.write_text("\n---\n".join(json.dumps(kinds[kind]) for kind in set(kinds) - CUSTOM))
-    assert tool("kubernetes-validate", "--strict", path).count("INFO") == 5
+    path.write_text("\n---\n".join(json.dumps(kinds[kind]) for kind in kinds.keys() - CUSTOM))
+    assert tool("kubernetes-validate", "--strict", path).count("INFO") == 4
 
 
-def test_selectors_find_the_workers_and_not_the_migration(kinds):
-    worker, migration = (kinds[kind]["spec"]["template"]["metadata"]["labels"] for kind in ("Deployment", "Job"))
+def test_selectors_find_the_workers(kinds):
+    worker = kinds["Deployment"]["spec"]["template"]["metadata"]["labels"]
     for kind in ("Deployment", "Service", "PodDisruptionBudget", "PodMonitor"):
         selector = kinds[kind]["spec"]["selector"]
         wanted = selector.get("matchLabels", selector).items()
-        assert wanted <= worker.items() and not wanted <= migration.items(), kind
+        assert wanted and wanted <= worker.items(), kind
 
 
 def test_ports_and_names_lead_somewhere(kinds):
@@ -51,9 +50,10 @@ def test_ports_and_names_lead_somewhere(kinds):
     ]
 
 
-@pytest.mark.parametrize("kind", ["Deployment", "Job"])
-def test_pods_have_no_privileges(kinds, kind):
-    pod, container = pod_of(kinds[kind])
+@pytest.mark.parametrize("stage", ["initContainers", "containers"])
+def test_pods_have_no_privileges(kinds, stage):
+    pod, _ = pod_of(kinds["Deployment"])
+    (container,) = pod[stage]
     assert pod["securityContext"]["runAsNonRoot"] and not pod["automountServiceAccountToken"]
     assert "{runAsUser}:{runAsGroup}".format(**pod["securityContext"]) == image()["USER"]
     assert container["securityContext"] == {
@@ -63,7 +63,7 @@ def test_pods_have_no_privileges(kinds, kind):
     }
 
 
-async def test_the_job_migrates_and_then_the_deployment_serves_runs_and_its_probes(kinds, machine):
+async def test_a_pod_migrates_and_then_serves_runs_and_its_probes(kinds, machine):
     pod, container = pod_of(kinds["Deployment"])
     env = image()["ENV"] | kinds["ConfigMap"]["data"]
     pause = int(container["lifecycle"]["preStop"]["exec"]["command"][1])
@@ -72,7 +72,8 @@ async def test_the_job_migrates_and_then_the_deployment_serves_runs_and_its_prob
 
     early = machine.launch(container["args"], env)
     assert await early.exit_code() == 1 and "perdure migrate" in early.output
-    assert await machine.launch(pod_of(kinds["Job"])[1]["args"], image()["ENV"]).exit_code() == 0
+    together = [machine.launch(pod["initContainers"][0]["args"], image()["ENV"]) for _ in range(2)]
+    assert [await migration.exit_code() for migration in together] == [0, 0]
     worker = machine.launch(container["args"], env)
     await machine.serves_an_order(worker)
     for probe in ("startupProbe", "livenessProbe", "readinessProbe"):

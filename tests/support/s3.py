@@ -2,18 +2,18 @@
 
 import json
 import secrets
-import socket
 import subprocess
 import sys
 import sysconfig
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import boto3
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
+from tests.support.ports import free_ports
 from tests.support.relay import Relay
 
 BUCKET = "perdure-tests"
@@ -92,7 +92,7 @@ class S3Server:
             "actions": ["Admin", "Read", "Write", "List"],
         }
         (home / "s3.json").write_text(json.dumps({"identities": [identity]}))
-        self._ports = ports = dict(zip(_PORT_FLAGS, _free_ports(len(_PORT_FLAGS)), strict=True))
+        self._ports = ports = dict(zip(_PORT_FLAGS, free_ports(len(_PORT_FLAGS)), strict=True))
         command = [
             Path(sysconfig.get_path("scripts")) / "weed",
             "-logtostderr",
@@ -155,8 +155,3 @@ class S3Server:
         for port in self._ports.values():  # no flag moves these sockets into the server's folder
             for leftover in Path("/tmp").glob(f"seaweedfs-*-grpc-{port}.sock"):
                 leftover.unlink(missing_ok=True)
-
-
-def _free_ports(count):
-    with ExitStack() as held:
-        return [held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
