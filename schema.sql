@@ -733,6 +733,72 @@ CREATE TABLE perdure.paused_schedules (
 );
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+-- The conditions of model/filters.py. NULL is no condition.
+CREATE TYPE perdure.run_filter AS (
+    flow text, queue text, status perdure.status[], tag text, step text, error text, retrying bool, since timestamptz,
+    until timestamptz, ended_since timestamptz, parent uuid, input jsonb
+);
+
+-- Where and how each failed run failed. It is a table of its own so that other runs pay nothing for its indexes.
+CREATE TABLE perdure.failures (
+    run_id      uuid PRIMARY KEY,
+    workspace   text NOT NULL,
+    flow        text NOT NULL,
+    step        text NOT NULL,  -- its name, or '-' if the run failed outside any step
+    key         text NOT NULL,  -- the step's whole key
+    code        text NOT NULL,
+    created_at  timestamptz NOT NULL,
+    finished_at timestamptz NOT NULL
+);
+
+-- A stored error is a MessagePack map that begins with `code`, and whose `step` comes just before `traceback`.
+INSERT INTO perdure.failures
+SELECT id, workspace, flow, split_part(split_part(step_key, '/', -1), '#', 1), step_key, code, created_at, finished_at
+FROM perdure.runs r, LATERAL (
+    SELECT coalesce(max(text) FILTER (WHERE field = 'code'), 'ERROR') AS code,
+           coalesce(max(text) FILTER (WHERE field = 'step'), '-') AS step_key
+    FROM (
+        SELECT field, CASE WHEN length(packed) = head + size AND position('\x00' IN substr(packed, head + 1)) = 0
+            THEN convert_from(substr(packed, head + 1), 'UTF8') END AS text
+        FROM (VALUES
+            ('code', substr(error, 8, greatest(0, position('\xa7'::bytea || 'message' IN error) - 8))),
+            ('step', decode(substring(
+                encode(substr(error, 1, greatest(0, position('\xa9'::bytea || 'traceback' IN error) - 1)), 'hex')
+                FROM '^(?:..)*a473746570(.*)$'
+            ), 'hex'))
+        ) found (field, packed),
+        LATERAL (SELECT CASE WHEN length(packed) > 0 THEN get_byte(packed, 0) END AS tag) first_byte,
+        LATERAL (SELECT
+            CASE tag WHEN 217 THEN 2 WHEN 218 THEN 3 ELSE 1 END AS head,
+            CASE WHEN tag BETWEEN 160 AND 191 THEN tag - 160
+                 WHEN tag = 217 AND length(packed) > 1 THEN get_byte(packed, 1)
+                 WHEN tag = 218 AND length(packed) > 2 THEN get_byte(packed, 1) * 256 + get_byte(packed, 2) END AS size
+        ) sizes
+    ) texts
+) parsed
+WHERE status = 'failed';
+
+CREATE INDEX failures_by_end ON perdure.failures (workspace, finished_at, run_id);
+-- Its collation keeps a query by time from ever being planned on it.
+CREATE INDEX failures_by_kind ON perdure.failures (workspace COLLATE "C", flow, step, code, created_at, run_id);
+
+-- Histograms of how long a flow's runs and steps took in each minute, hour and day. model/histograms.py has the buckets.
+CREATE TABLE perdure.durations (
+    workspace text NOT NULL,
+    flow      text NOT NULL,
+    per       text NOT NULL,
+    at        timestamptz NOT NULL,
+    step      text NOT NULL,   -- its name, or '' for the whole run
+    counts    jsonb NOT NULL,  -- by bucket
+    PRIMARY KEY (workspace, flow, per, at, step)
+) WITH (fillfactor = 70);
+CREATE INDEX durations_by_age ON perdure.durations (per COLLATE "C", at);
+
+CREATE TYPE perdure.duration_count AS (workspace text, flow text, step text, at timestamptz, bucket int, count bigint);
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -2904,6 +2970,148 @@ LANGUAGE sql STABLE SET enable_seqscan = off SET enable_bitmapscan = off SET jit
     GROUP BY paused_by, f.workspace
 $$;
 
+-- The periods by which outcomes are counted, and how long the counts of each are kept.
+CREATE OR REPLACE VIEW perdure.tally_spans (per, kept) AS
+VALUES ('minute', interval '3 hours'), ('hour', interval '8 days'), ('day', interval '400 days');
+
+-- Adds counts to the histograms of the minute, the hour and the day in which they fall.
+CREATE OR REPLACE FUNCTION perdure.add_durations(p_counts perdure.duration_count[]) RETURNS void LANGUAGE plpgsql
+SET enable_seqscan = off SET jit = off AS $$
+BEGIN
+    INSERT INTO perdure.durations AS d
+    SELECT workspace, flow, per, at, step, jsonb_object_agg(bucket, count) FROM (
+        SELECT workspace, flow, per, date_trunc(per, c.at, 'UTC') AS at, step, bucket, sum(count) AS count
+        FROM unnest(p_counts) c, perdure.tally_spans WHERE c.at > now() - kept GROUP BY 1, 2, 3, 4, 5, 6
+    ) summed GROUP BY 1, 2, 3, 4, 5
+    ORDER BY 1, 2, 3, 4, 5  -- so that two daemons cannot deadlock
+    ON CONFLICT (workspace, flow, per, at, step) DO UPDATE SET counts = d.counts || (
+        SELECT jsonb_object_agg(key, value::bigint + coalesce((d.counts -> key)::bigint, 0)) FROM jsonb_each(excluded.counts)
+    );
+    DELETE FROM perdure.durations WHERE ctid = ANY (ARRAY(
+        SELECT old.ctid FROM perdure.tally_spans s, LATERAL (
+            SELECT ctid FROM perdure.durations WHERE per = s.per COLLATE "C" AND at < now() - s.kept - ('1 ' || s.per)::interval
+            LIMIT 10000 FOR UPDATE SKIP LOCKED
+        ) old
+    ));
+END $$;
+
+-- The next runs that may match a filter, after the run p_before, newest first. Each kind of filter walks an index that
+-- is in this order already, and stops when the page is full: left to statistics, the planner would read a million runs
+-- to find those of a flow that is no longer used. With `ended_since`, the newest is the one that ended last.
+CREATE OR REPLACE FUNCTION perdure.candidate_runs(p_workspace text, p_filter jsonb, p_before uuid, p_limit int)
+RETURNS uuid[] LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    f perdure.run_filter := jsonb_populate_record(NULL::perdure.run_filter, p_filter);
+    statuses perdure.status[] := coalesce(f.status, enum_range(NULL::perdure.status));
+    by_end bool := f.ended_since IS NOT NULL AND f.parent IS NULL;
+    by_failure bool := f.step IS NOT NULL OR f.error IS NOT NULL;
+    oldest timestamptz := coalesce(CASE WHEN by_end THEN f.ended_since ELSE f.since END, '-infinity');
+    -- The page begins below this time and id.
+    newest timestamptz := coalesce(CASE WHEN NOT by_end THEN f.until END, 'infinity');
+    below uuid := '00000000-0000-0000-0000-000000000000';
+    last_seen record;
+    names text[];
+BEGIN
+    IF p_before IS NOT NULL THEN
+        SELECT workspace, CASE WHEN by_end THEN finished_at ELSE created_at END AS at INTO last_seen
+        FROM perdure.runs WHERE id = p_before;
+        IF last_seen.workspace IS DISTINCT FROM p_workspace THEN
+            RETURN '{}';
+        ELSIF last_seen.at < newest THEN
+            newest := last_seen.at;
+            below := p_before;
+        END IF;
+    END IF;
+
+    IF f.parent IS NOT NULL THEN  -- children have the first run of their parent's chain as their parent
+        RETURN ARRAY(
+            SELECT id FROM perdure.runs
+            WHERE parent_id = coalesce((SELECT origin_id FROM perdure.runs WHERE id = f.parent), f.parent)
+              AND created_at BETWEEN oldest AND newest AND (created_at, id) < (newest, below)
+            ORDER BY created_at DESC, id DESC LIMIT p_limit
+        );
+    ELSIF by_end AND (f.retrying OR NOT statuses && '{completed,failed,cancelled}') THEN
+        RETURN '{}';
+    ELSIF by_end AND (by_failure OR statuses = '{failed}') THEN
+        RETURN ARRAY(
+            SELECT run_id FROM perdure.failures
+            WHERE workspace = p_workspace AND finished_at >= oldest AND (finished_at, run_id) < (newest, below)
+              AND (f.flow IS NULL OR flow = f.flow) AND (f.error IS NULL OR code = f.error)
+            ORDER BY finished_at DESC, run_id DESC LIMIT p_limit
+        );
+    ELSIF by_end THEN
+        RETURN ARRAY(
+            SELECT id FROM perdure.runs
+            WHERE finished_at BETWEEN oldest AND newest AND (finished_at, id) < (newest, below)
+              AND workspace IS NOT DISTINCT FROM p_workspace  -- so that no other index fits
+              AND (f.flow IS NULL OR flow = f.flow) AND (f.status IS NULL OR status = ANY (f.status))
+            ORDER BY finished_at DESC, id DESC LIMIT p_limit
+        );
+    ELSIF f.tag IS NOT NULL AND 'completed' = ANY (statuses) AND NOT by_failure AND f.retrying IS NULL THEN
+        RETURN ARRAY(  -- runs of the other statuses are fewer than a tag's
+            SELECT run_id FROM perdure.run_tags
+            WHERE workspace = p_workspace AND tag = f.tag AND (f.flow IS NULL OR flow = f.flow)
+              AND created_at >= oldest AND (created_at, run_id) < (newest, below)
+            ORDER BY created_at DESC, run_id DESC LIMIT p_limit
+        );
+    ELSIF num_nonnulls(f.flow, f.queue, f.status, f.step, f.error, f.retrying) = 0 THEN
+        RETURN ARRAY(
+            SELECT id FROM perdure.runs
+            WHERE workspace = p_workspace COLLATE "POSIX"
+              AND created_at BETWEEN oldest AND newest AND (created_at, id) < (newest, below)
+            ORDER BY created_at DESC, id DESC LIMIT p_limit
+        );
+    END IF;
+
+    names := ARRAY(
+        SELECT DISTINCT name FROM perdure.flows
+        WHERE workspace IN ('', p_workspace) AND (f.flow IS NULL OR name = f.flow) AND (f.queue IS NULL OR queue = f.queue)
+    );
+    IF by_failure OR f.retrying THEN
+        RETURN ARRAY(
+            -- It hops through the index from each kind of failure to the next.
+            WITH RECURSIVE kinds (flow, step, code) AS (
+                SELECT name, '', '' FROM unnest(names) name
+                WHERE f.retrying IS NULL AND 'failed' = ANY (statuses)
+                UNION ALL
+                SELECT next.* FROM kinds k, LATERAL (
+                    SELECT flow, step, code FROM perdure.failures
+                    WHERE workspace = p_workspace COLLATE "C" AND (flow, step, code) > (k.flow, k.step, k.code)
+                    ORDER BY flow, step, code LIMIT 1
+                ) next WHERE next.flow = k.flow
+            )
+            SELECT run_id FROM (
+                SELECT head.* FROM kinds k, LATERAL (
+                    SELECT created_at, run_id FROM perdure.failures
+                    WHERE workspace = p_workspace COLLATE "C" AND (flow, step, code) = (k.flow, k.step, k.code)
+                      AND created_at >= oldest AND (created_at, run_id) < (newest, below)
+                    ORDER BY created_at DESC, run_id DESC LIMIT p_limit
+                ) head
+                WHERE (f.step IS NULL OR k.step = perdure.step_name(f.step)) AND (f.error IS NULL OR k.code = f.error)
+                UNION ALL
+                SELECT head.* FROM unnest(names) name, LATERAL (
+                    SELECT DISTINCT created_at, run_id FROM perdure.backoffs
+                    WHERE workspace = p_workspace AND flow = name
+                      AND created_at >= oldest AND (created_at, run_id) < (newest, below)
+                      AND (f.step IS NULL OR f.step IN (step, key)) AND (f.error IS NULL OR code = f.error)
+                    ORDER BY created_at DESC, run_id DESC LIMIT p_limit
+                ) head
+            ) heads ORDER BY created_at DESC, run_id DESC LIMIT p_limit
+        );
+    END IF;
+    RETURN ARRAY(
+        SELECT head.id FROM unnest(names) name, (SELECT DISTINCT unnest(statuses) AS status) wanted, LATERAL (
+            SELECT id, created_at FROM perdure.runs
+            WHERE workspace = p_workspace COLLATE "C" AND flow = name COLLATE "C" AND status = wanted.status
+              AND created_at BETWEEN oldest AND newest AND (created_at, id) < (newest, below)
+              AND (f.tag IS NULL OR f.tag = ANY (tags))
+            ORDER BY created_at DESC, id DESC LIMIT p_limit
+        ) head
+        ORDER BY head.created_at DESC, head.id DESC LIMIT p_limit
+    );
+END $$;
+
 -- A run's last thousand claims, oldest first.
 CREATE OR REPLACE FUNCTION perdure.claims_of(p_run uuid) RETURNS TABLE (
     epoch int, worker text, build text, reason text, ended text, detail text, started_at timestamptz,
@@ -2932,17 +3140,157 @@ CREATE OR REPLACE FUNCTION perdure.ended_between(p_since timestamptz, p_until ti
     WHERE finished_at >= p_since AND finished_at < p_until GROUP BY 1, 2, 3, 4
 $$;
 
--- Deletes the tags and the audit trail of runs that were deleted.
+-- Counts how long the runs took that completed or failed in a period, in the buckets of model/histograms.py.
+CREATE OR REPLACE FUNCTION perdure.ended_durations(p_since timestamptz, p_until timestamptz)
+RETURNS SETOF perdure.duration_count LANGUAGE sql STABLE AS $$
+    SELECT workspace, flow, '', date_bin('1 minute', finished_at, 'epoch'),
+           floor(8 * ln(greatest(1, date_part('epoch', finished_at - started_at) * 1e6)) / ln(2::float8))::int, count(*)
+    FROM perdure.runs WHERE finished_at >= p_since AND finished_at < p_until AND status <> 'cancelled'
+    GROUP BY 1, 2, 4, 5
+$$;
+
+-- The failure of each failed run, and the latest of each step that is retrying, whose run has yet to end.
+CREATE OR REPLACE VIEW perdure.troubles AS
+SELECT run_id, workspace, flow, step, key, code, false AS retrying, finished_at AS first_seen, finished_at AS last_seen,
+       finished_at AS ended_at
+FROM perdure.failures
+UNION ALL
+SELECT run_id, workspace, flow, step, key, code, true, first_failed_at, failed_at, 'infinity' FROM perdure.backoffs;
+
+-- The runs that are retrying, and those that failed since the filter's `ended_since`, grouped by flow, step and code.
+-- The largest groups come first. `message` and `run_id` are those of a group's latest failure.
+CREATE OR REPLACE FUNCTION perdure.failure_groups(p_workspace text, p_filter jsonb, p_limit int) RETURNS TABLE (
+    flow text, step text, code text, retrying bigint, failed bigint, replayed bigint, first_seen timestamptz,
+    last_seen timestamptz, message text, run_id text
+) LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+#variable_conflict use_column
+DECLARE
+    f perdure.run_filter := jsonb_populate_record(NULL::perdure.run_filter, p_filter);
+    -- The conditions that only a run's own row can answer.
+    others jsonb := p_filter - '{flow, step, error, retrying, ended_since}'::text[];
+BEGIN
+    RETURN QUERY
+    WITH seen AS (
+        SELECT * FROM perdure.troubles t
+        WHERE t.workspace = p_workspace AND (f.retrying IS NULL OR t.retrying)
+          AND t.ended_at >= coalesce(f.ended_since, '-infinity') AND (f.flow IS NULL OR t.flow = f.flow)
+          AND (f.step IS NULL OR f.step IN (t.step, t.key)) AND (f.error IS NULL OR t.code = f.error)
+    ), kept AS (
+        SELECT * FROM seen WHERE others = '{}'
+        UNION ALL
+        SELECT * FROM seen WHERE others <> '{}'
+          AND run_id IN (SELECT unnest(perdure.keep_matching(p_workspace, others, ARRAY(SELECT run_id FROM seen))))
+    ), per_run AS (  -- a loop may be retrying one step several times over
+        SELECT flow, step, code, run_id, retrying, min(first_seen) AS first_seen, max(last_seen) AS last_seen
+        FROM kept GROUP BY 1, 2, 3, 4, 5
+    ), groups AS (
+        SELECT flow, step, code, count(*) FILTER (WHERE retrying) AS retrying, count(*) FILTER (WHERE NOT retrying) AS failed,
+            count((SELECT true FROM perdure.runs WHERE replay_of = per_run.run_id LIMIT 1)) AS replayed,
+            min(first_seen) AS first_seen, max(last_seen) AS last_seen,
+            (array_agg(run_id ORDER BY last_seen DESC))[1] AS latest
+        FROM per_run GROUP BY 1, 2, 3 ORDER BY count(*) DESC, 1, 2, 3 LIMIT p_limit
+    )
+    SELECT g.flow, nullif(g.step, '-'), g.code, g.retrying, g.failed,
+        g.replayed, g.first_seen, g.last_seen,
+        coalesce(
+            (SELECT b.message FROM perdure.backoffs b WHERE b.run_id = g.latest AND b.step = g.step AND b.code = g.code
+             ORDER BY b.failed_at DESC LIMIT 1),
+            (SELECT perdure.stored_field(error, '{message}') #>> '{}' FROM perdure.runs WHERE id = g.latest), ''
+        ), g.latest::text
+    FROM groups g ORDER BY g.retrying + g.failed DESC, 1, 2, 3;
+END $$;
+
+-- The histograms of a flow and of its steps since a time, for each minute, hour or day. The step '' is the flow itself,
+-- whose runs that are not yet tallied are counted on the spot. So one period may have two rows.
+CREATE OR REPLACE FUNCTION perdure.flow_durations(p_workspace text, p_flow text, p_per text, p_since timestamptz)
+RETURNS TABLE (step text, at timestamptz, counts jsonb) LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+#variable_conflict use_column
+DECLARE
+    untallied timestamptz := greatest(p_since, (SELECT until FROM perdure.tallied));
+BEGIN
+    RETURN QUERY
+    SELECT step, at, counts FROM perdure.durations
+    WHERE workspace = p_workspace AND flow = p_flow AND per = p_per AND at >= p_since
+    UNION ALL
+    SELECT '', at, jsonb_object_agg(bucket, count) FROM (
+        SELECT date_trunc(p_per, at, 'UTC') AS at, bucket, sum(count) AS count FROM perdure.ended_durations(untallied, 'infinity')
+        WHERE workspace IS NOT DISTINCT FROM p_workspace AND flow IS NOT DISTINCT FROM p_flow  -- so that no other index fits
+        GROUP BY 1, 2
+    ) summed GROUP BY at;
+END $$;
+
+-- For each flow, how many of its runs are in each state now, counted up to p_most, and how many ended in the last
+-- p_count minutes, hours or days.
+CREATE OR REPLACE FUNCTION perdure.flow_health(p_workspace text, p_per text, p_count int, p_most int) RETURNS TABLE (
+    flow text, queued bigint, running bigint, waiting bigint, paused bigint, retrying bigint, since timestamptz,
+    completed bigint, failed bigint
+) LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off
+SET timezone = 'UTC' AS $$
+#variable_conflict use_column
+DECLARE
+    began timestamptz := date_trunc(p_per, now()) - (p_count - 1) * ('1 ' || p_per)::interval;
+    untallied timestamptz := greatest(began, (SELECT until FROM perdure.tallied));
+BEGIN
+    RETURN QUERY
+    SELECT f.name, open.counts[1], open.counts[2], open.counts[3], open.counts[4], (
+            SELECT count(*) FROM (
+                SELECT DISTINCT created_at, run_id FROM perdure.backoffs WHERE workspace = p_workspace AND flow = f.name
+                ORDER BY created_at, run_id LIMIT p_most
+            ) few
+        ), began, f.completed, f.failed
+    FROM (
+        SELECT name, coalesce(sum(completed), 0)::bigint AS completed, coalesce(sum(failed), 0)::bigint AS failed
+        FROM perdure.flows LEFT JOIN (
+            SELECT flow_id, sum(completed) AS completed, sum(failed) AS failed FROM (
+                SELECT flow_id, completed, failed FROM perdure.tallies
+                WHERE workspace = p_workspace AND tag = '' AND per = p_per AND at >= began
+                UNION ALL
+                SELECT flow_id, completed, failed FROM perdure.ended_between(untallied, 'infinity')
+                WHERE workspace IS NOT DISTINCT FROM p_workspace AND tag = ''  -- so that no other index fits
+            ) parts GROUP BY flow_id
+        ) ended ON flow_id = id
+        WHERE workspace IN ('', p_workspace) GROUP BY name
+    ) f, LATERAL (
+        SELECT array_agg((
+            SELECT count(*) FROM (
+                SELECT FROM perdure.runs
+                WHERE workspace = p_workspace COLLATE "C" AND flow = f.name COLLATE "C" AND status = wanted LIMIT p_most
+            ) few
+        ) ORDER BY place) AS counts
+        FROM unnest('{pending, running, waiting, paused}'::perdure.status[]) WITH ORDINALITY given (wanted, place)
+    ) open
+    ORDER BY f.name;
+END $$;
+
+-- Deletes the tags, the failures and the audit trail of runs that were deleted.
 CREATE OR REPLACE FUNCTION perdure.forget_runs() RETURNS trigger LANGUAGE plpgsql SET enable_seqscan = off SET jit = off AS $$
 BEGIN
     DELETE FROM perdure.run_tags t USING gone, unnest(gone.tags) given
     WHERE (t.workspace, t.tag, t.created_at, t.run_id) = (gone.workspace, given, gone.created_at, gone.id);
+    DELETE FROM perdure.failures WHERE run_id = ANY (ARRAY(SELECT id FROM gone WHERE status = 'failed'));
     DELETE FROM perdure.audit WHERE run_id = ANY (ARRAY(SELECT id FROM gone));
     RETURN NULL;
 END $$;
 
 CREATE OR REPLACE TRIGGER forgotten AFTER DELETE ON perdure.runs REFERENCING OLD TABLE AS gone FOR EACH STATEMENT
     EXECUTE FUNCTION perdure.forget_runs();
+
+-- Notes a failed run's step and code in perdure.failures, however it came to fail.
+CREATE OR REPLACE FUNCTION perdure.index_failure() RETURNS trigger LANGUAGE plpgsql AS $$
+DECLARE
+    step_key text := coalesce(perdure.stored_field(NEW.error, '{step}') #>> '{}', '-');
+BEGIN
+    INSERT INTO perdure.failures VALUES (
+        NEW.id, NEW.workspace, NEW.flow, perdure.step_name(step_key), step_key,
+        coalesce(perdure.stored_field(NEW.error, '{code}') #>> '{}', 'ERROR'), NEW.created_at, NEW.finished_at
+    );
+    RETURN NULL;
+END $$;
+
+CREATE OR REPLACE TRIGGER failed AFTER INSERT OR UPDATE OF error ON perdure.runs FOR EACH ROW
+    WHEN (NEW.status = 'failed') EXECUTE FUNCTION perdure.index_failure();
 
 -- Keeps perdure.run_tags in step with a run's tags.
 CREATE OR REPLACE FUNCTION perdure.index_tags() RETURNS trigger LANGUAGE plpgsql AS $$
@@ -2954,6 +3302,58 @@ END $$;
 
 CREATE OR REPLACE TRIGGER tagged AFTER INSERT OR UPDATE OF tags ON perdure.runs FOR EACH ROW
     WHEN (NEW.tags <> '{}') EXECUTE FUNCTION perdure.index_tags();
+
+-- Whether a stored input has all the fields in p_wanted: a list of objects with a `path`, the `values` that will do,
+-- and perhaps a `text` that any such input holds. Looking for that is much quicker than following the path.
+CREATE OR REPLACE FUNCTION perdure.input_has(p_input bytea, p_wanted jsonb) RETURNS bool
+LANGUAGE plpgsql IMMUTABLE STRICT COST 10000 AS $$
+DECLARE
+    field jsonb;
+    held jsonb;
+BEGIN
+    FOR place IN 0 .. jsonb_array_length(p_wanted) - 1 LOOP
+        field := p_wanted -> place;
+        IF position(convert_to(field ->> 'text', 'UTF8') IN p_input) = 0 THEN
+            RETURN false;
+        END IF;
+        held := perdure.stored_field(p_input, string_to_array(field ->> 'path', '.'));
+        IF held IS NULL OR NOT (field -> 'values') @> jsonb_build_array(held) THEN
+            RETURN false;
+        END IF;
+    END LOOP;
+    RETURN true;
+END $$;
+
+-- Those of p_runs that match a filter, in the order given. This is what each filter means; model/filters.py makes them.
+-- The step '-' stands for a failure outside any step.
+CREATE OR REPLACE FUNCTION perdure.keep_matching(p_workspace text, p_filter jsonb, p_runs uuid[]) RETURNS uuid[]
+LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    f perdure.run_filter := jsonb_populate_record(NULL::perdure.run_filter, p_filter);
+    in_queue bigint[] := CASE WHEN f.queue IS NOT NULL THEN ARRAY(SELECT id FROM perdure.flows WHERE queue = f.queue) END;
+BEGIN
+    RETURN ARRAY(
+        SELECT r.id FROM unnest(p_runs) WITH ORDINALITY given (id, place),
+            LATERAL (SELECT * FROM perdure.runs WHERE id = given.id LIMIT 1) r
+        WHERE r.workspace = p_workspace
+          AND (f.flow IS NULL OR r.flow = f.flow)
+          AND (f.queue IS NULL OR r.flow_id = ANY (in_queue))
+          AND (f.status IS NULL OR r.status = ANY (f.status))
+          AND (f.parent IS NULL OR r.parent_id = coalesce((SELECT origin_id FROM perdure.runs WHERE id = f.parent), f.parent))
+          AND (f.tag IS NULL OR f.tag = ANY (r.tags))
+          AND (f.since IS NULL OR r.created_at >= f.since)
+          AND (f.until IS NULL OR r.created_at < f.until)
+          AND (f.ended_since IS NULL OR r.finished_at >= f.ended_since)
+          AND (num_nonnulls(f.step, f.error, f.retrying) = 0 OR (
+              SELECT true FROM perdure.troubles t
+              WHERE t.run_id = r.id AND (f.retrying IS NULL OR t.retrying)
+                AND (f.step IS NULL OR f.step IN (t.step, t.key)) AND (f.error IS NULL OR t.code = f.error)
+              LIMIT 1
+          ))
+          AND (f.input IS NULL OR perdure.input_has(r.input, f.input))
+        ORDER BY given.place
+    );
+END $$;
 
 -- Runs as lists show them. `reason` says why a run is blocked, also where that is not stored but follows from other
 -- rows.
@@ -2987,75 +3387,35 @@ SELECT id, workspace, flow, version, key, status::text, resuming, epoch, priorit
     END AS reason
 FROM perdure.runs;
 
--- Newest first. Each kind of filter walks an index that is in this order already, and stops when the page is full:
--- left to statistics, the planner would read a million runs to find those of a flow that is no longer used.
+-- The ids of up to p_limit runs that match a filter, newest first. For the next page, pass the last one as p_before.
+CREATE OR REPLACE FUNCTION perdure.match_runs(p_workspace text, p_filter jsonb, p_before uuid, p_limit int) RETURNS uuid[]
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    batch int := least(p_limit, 10000);
+    candidates uuid[];
+    matches uuid[] := '{}';
+BEGIN
+    LOOP
+        candidates := perdure.candidate_runs(p_workspace, p_filter, p_before, batch);
+        matches := matches || perdure.keep_matching(p_workspace, p_filter, candidates);
+        EXIT WHEN cardinality(matches) >= p_limit OR cardinality(candidates) < batch;
+        p_before := candidates[batch];
+        batch := least(4 * batch, 10000);
+    END LOOP;
+    RETURN matches[:p_limit];
+END $$;
+
+-- The list of runs as the client of release 0.1 asks for it.
 CREATE OR REPLACE FUNCTION perdure.list_runs(
     p_workspace text, p_flow text, p_statuses perdure.status[], p_tag text, p_parent uuid, p_since timestamptz,
     p_before uuid, p_limit int, p_until timestamptz DEFAULT NULL
-) RETURNS SETOF perdure.run_summaries LANGUAGE plpgsql STABLE
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
-DECLARE
-    statuses perdure.status[] := coalesce(p_statuses, enum_range(NULL::perdure.status));
-    tagged text[] := array_remove(ARRAY[p_tag], NULL);
-    oldest timestamptz := coalesce(p_since, '-infinity');
-    -- The page begins below this time and id.
-    newest timestamptz := coalesce(p_until, 'infinity');
-    below uuid := '00000000-0000-0000-0000-000000000000';
-    last_seen perdure.runs;
-    ids uuid[];
-BEGIN
-    IF p_before IS NOT NULL THEN
-        SELECT * INTO last_seen FROM perdure.runs WHERE id = p_before;
-        IF last_seen.workspace IS DISTINCT FROM p_workspace THEN
-            RETURN;
-        ELSIF last_seen.created_at < newest THEN
-            newest := last_seen.created_at;
-            below := p_before;
-        END IF;
-    END IF;
-
-    IF p_parent IS NOT NULL THEN
-        ids := ARRAY(
-            SELECT id FROM perdure.runs
-            WHERE parent_id = p_parent AND created_at BETWEEN oldest AND newest AND (created_at, id) < (newest, below)
-              AND (p_flow IS NULL OR flow = p_flow) AND status = ANY (statuses) AND tags @> tagged
-            ORDER BY created_at DESC, id DESC LIMIT p_limit
-        );
-    ELSIF p_tag IS NOT NULL AND 'completed' = ANY (statuses) THEN  -- runs of the other statuses are fewer than a tag's
-        ids := ARRAY(
-            SELECT run_id FROM perdure.run_tags t
-            WHERE workspace = p_workspace AND tag = p_tag AND (p_flow IS NULL OR flow = p_flow)
-              AND created_at >= oldest AND (created_at, run_id) < (newest, below)
-              AND (p_statuses IS NULL OR (SELECT status FROM perdure.runs WHERE id = t.run_id) = ANY (statuses))
-            ORDER BY created_at DESC, run_id DESC LIMIT p_limit
-        );
-    ELSIF p_flow IS NULL AND p_statuses IS NULL THEN
-        ids := ARRAY(
-            SELECT id FROM perdure.runs
-            WHERE workspace = p_workspace COLLATE "POSIX"
-              AND created_at BETWEEN oldest AND newest AND (created_at, id) < (newest, below)
-            ORDER BY created_at DESC, id DESC LIMIT p_limit
-        );
-    ELSE
-        ids := ARRAY(
-            SELECT head.id
-            FROM (SELECT DISTINCT name FROM perdure.flows
-                  WHERE workspace IN ('', p_workspace) AND (p_flow IS NULL OR name = p_flow)) f,
-                 (SELECT DISTINCT unnest(statuses) AS status) wanted,
-                 LATERAL (
-                     SELECT id, created_at FROM perdure.runs
-                     WHERE workspace = p_workspace COLLATE "C" AND flow = f.name COLLATE "C" AND status = wanted.status
-                       AND created_at BETWEEN oldest AND newest AND (created_at, id) < (newest, below) AND tags @> tagged
-                     ORDER BY created_at DESC, id DESC LIMIT p_limit
-                 ) head
-            ORDER BY head.created_at DESC, head.id DESC LIMIT p_limit
-        );
-    END IF;
-    RETURN QUERY
-    SELECT run.* FROM unnest(ids) WITH ORDINALITY page (id, place),
+) RETURNS SETOF perdure.run_summaries LANGUAGE sql STABLE SET enable_seqscan = off SET jit = off AS $$
+    SELECT run.* FROM unnest(perdure.match_runs(p_workspace, jsonb_build_object(
+        'flow', p_flow, 'status', p_statuses, 'tag', p_tag, 'parent', p_parent, 'since', p_since, 'until', p_until
+    ), p_before, p_limit)) WITH ORDINALITY page (id, place),
         LATERAL (SELECT * FROM perdure.run_summaries WHERE id = page.id LIMIT 1) run
-    WHERE run.workspace = p_workspace ORDER BY page.place;
-END $$;
+    ORDER BY page.place
+$$;
 
 -- The last p_count minutes, hours or days, oldest first. Runs that are not yet tallied are counted on the spot,
 -- so it is exact whether or not anything calls perdure.tally.
@@ -3089,12 +3449,171 @@ BEGIN
     ORDER BY moment;
 END $$;
 
--- The periods by which outcomes are counted, and how long the counts of each are kept.
-CREATE OR REPLACE VIEW perdure.tally_spans (per, kept) AS
-VALUES ('minute', interval '3 hours'), ('hour', interval '8 days'), ('day', interval '400 days');
+-- The offset that follows p_count MessagePack values, of which the first begins at p_at.
+CREATE OR REPLACE FUNCTION perdure.packed_end(p_data bytea, p_at int, p_count int) RETURNS int
+LANGUAGE plpgsql IMMUTABLE STRICT AS $$
+DECLARE
+    head record;
+BEGIN
+    WHILE p_count > 0 AND p_at IS NOT NULL LOOP
+        head := perdure.packed_head(p_data, p_at);
+        IF head.kind IN ('map', 'array') THEN
+            p_at := head.body;
+            p_count := p_count - 1 + head.size;
+        ELSE
+            p_at := head.body + head.size;
+            p_count := p_count - 1;
+        END IF;
+    END LOOP;
+    RETURN p_at;
+END $$;
 
--- Adds a batch of finished runs to the counts in perdure.tallies. This is done in the background, so that the commit
--- that ends a run does not pay for it. Returns whether more are due.
+-- Reads the head of the MessagePack value that begins at offset p_at. Its content begins at `body`. `size` is the number
+-- of values in a map or an array, and of bytes in anything else. Past the end of the data, `kind` is NULL.
+CREATE OR REPLACE FUNCTION perdure.packed_head(p_data bytea, p_at int, OUT kind text, OUT body int, OUT size int)
+LANGUAGE plpgsql IMMUTABLE STRICT AS $$
+DECLARE
+    tag int;
+    width int := 0;  -- of the length that follows the tag
+BEGIN
+    IF p_at >= length(p_data) THEN
+        RETURN;
+    END IF;
+    tag := get_byte(p_data, p_at);
+    CASE
+        WHEN tag BETWEEN 160 AND 191 THEN kind := 'text';   size := tag - 160;
+        WHEN tag < 128 OR tag >= 224 THEN kind := 'small';  size := 0;
+        WHEN tag < 144               THEN kind := 'map';    size := tag - 128;
+        WHEN tag < 160               THEN kind := 'array';  size := tag - 144;
+        WHEN tag < 196               THEN kind := 'flag';   size := 0;  -- null, false or true
+        WHEN tag < 199               THEN kind := 'bytes';  width := 1 << (tag - 196);
+        WHEN tag < 202               THEN kind := 'ext';    width := 1 << (tag - 199);
+        WHEN tag < 204               THEN kind := 'float';  size := 4 << (tag - 202);
+        WHEN tag < 208               THEN kind := 'uint';   size := 1 << (tag - 204);
+        WHEN tag < 212               THEN kind := 'int';    size := 1 << (tag - 208);
+        WHEN tag < 217               THEN kind := 'ext';    size := 1 << (tag - 212);
+        WHEN tag < 220               THEN kind := 'text';   width := 1 << (tag - 217);
+        WHEN tag < 222               THEN kind := 'array';  width := 2 << (tag - 220);
+        ELSE                              kind := 'map';    width := 2 << (tag - 222);
+    END CASE;
+    body := p_at + 1 + width;
+    IF width > 0 THEN
+        size := ('x' || lpad(encode(substr(p_data, p_at + 2, width), 'hex'), 8, '0'))::bit(32)::int;
+    END IF;
+    -- A map has a key and a value for each item, and an extension begins with its code.
+    size := CASE kind WHEN 'map' THEN 2 * size WHEN 'ext' THEN size + 1 ELSE size END;
+END $$;
+
+-- The stored value at offset p_at as JSON, or NULL if it is a container, bytes, or text that Postgres cannot hold.
+-- The extensions' codes are in docs/log-format.md.
+CREATE OR REPLACE FUNCTION perdure.packed_scalar(p_data bytea, p_at int) RETURNS jsonb
+LANGUAGE plpgsql IMMUTABLE STRICT AS $$
+DECLARE
+    head record := perdure.packed_head(p_data, p_at);
+    content bytea := substr(p_data, head.body + 1, head.size);
+    bits bigint;
+    exponent int;
+BEGIN
+    IF head.kind = 'text' THEN
+        RETURN CASE WHEN position('\x00' IN content) = 0 THEN to_jsonb(convert_from(content, 'UTF8')) END;
+    ELSIF head.kind = 'small' THEN
+        RETURN to_jsonb((get_byte(p_data, p_at) + 128) % 256 - 128);
+    ELSIF head.kind = 'flag' THEN
+        RETURN CASE get_byte(p_data, p_at) WHEN 194 THEN 'false' WHEN 195 THEN 'true' ELSE 'null' END;
+    ELSIF head.kind = 'ext' THEN
+        RETURN CASE
+            WHEN get_byte(content, 0) IN (7, 10, 13) THEN perdure.packed_scalar(content, 1)  -- a decimal, date or path
+            WHEN get_byte(content, 0) IN (9, 11) THEN perdure.packed_scalar(content, 2)      -- a time, before its zone
+            WHEN get_byte(content, 0) = 8 THEN to_jsonb(encode(substr(content, 4), 'hex')::uuid)
+        END;
+    ELSIF head.kind NOT IN ('int', 'uint', 'float') THEN
+        RETURN NULL;
+    END IF;
+    bits := ('x' || lpad(encode(content, 'hex'), 16, CASE WHEN head.kind = 'int' AND get_byte(content, 0) > 127 THEN 'f' ELSE '0' END))
+        ::bit(64)::bigint;
+    IF head.kind <> 'float' THEN
+        RETURN to_jsonb(bits + CASE WHEN head.kind = 'uint' AND bits < 0 THEN 18446744073709551616 ELSE 0 END);
+    END IF;
+    exponent := (bits >> 52) & 2047;
+    RETURN CASE WHEN exponent < 2047 THEN to_jsonb(  -- the last is that of infinity and NaN
+        CASE WHEN bits < 0 THEN -1 ELSE 1 END * ((bits & 4503599627370495) + (least(exponent, 1)::bigint << 52))::float8
+        * 2::float8 ^ (greatest(exponent, 1) - 1075)
+    ) END;
+END $$;
+
+-- Up to p_each runs whose key begins with p_text, as many whose id lies between p_first and p_last, and as many that
+-- have p_text as a tag.
+CREATE OR REPLACE FUNCTION perdure.search_runs(p_workspace text, p_text text, p_first uuid, p_last uuid, p_each int)
+RETURNS uuid[] LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT id FROM (
+            SELECT id, key FROM perdure.runs WHERE workspace = p_workspace AND key >= p_text ORDER BY key LIMIT 4 * p_each
+        ) following WHERE starts_with(key, p_text) ORDER BY key LIMIT p_each
+    ) || ARRAY(
+        SELECT id FROM perdure.runs
+        WHERE id BETWEEN p_first AND p_last AND workspace IS NOT DISTINCT FROM p_workspace  -- so that no other index fits
+        ORDER BY id LIMIT p_each
+    ) || perdure.match_runs(p_workspace, jsonb_build_object('tag', p_text), NULL, p_each);
+END $$;
+
+-- The name of the step with this key: `price` for `each/3/price#2`.
+CREATE OR REPLACE FUNCTION perdure.step_name(p_key text) RETURNS text LANGUAGE sql IMMUTABLE AS $$
+    SELECT split_part(split_part(p_key, '/', -1), '#', 1)
+$$;
+
+-- The scalar at a path in a stored value, as JSON, or NULL if there is none. A path holds the names of fields and the
+-- places in lists. This lets a query look into inputs and errors with nothing stored twice, so it also works on the
+-- runs of earlier releases. docs/log-format.md has the layout.
+CREATE OR REPLACE FUNCTION perdure.stored_field(p_value bytea, p_path text[]) RETURNS jsonb
+LANGUAGE plpgsql IMMUTABLE STRICT AS $$
+DECLARE
+    data bytea := substr(p_value, 2);
+    at int := 0;
+    head record;
+    name record;
+BEGIN
+    IF substr(p_value, 1, 1) = '\x02' THEN
+        RETURN convert_from(data, 'UTF8')::jsonb #> p_path;
+    ELSIF substr(p_value, 1, 1) <> '\x01' THEN
+        RETURN NULL;
+    END IF;
+    <<descent>>
+    LOOP
+        head := perdure.packed_head(data, at);
+        IF head.kind = 'ext' AND get_byte(data, head.body) = 1 THEN  -- a tuple
+            at := head.body + 1;
+        ELSIF head.kind = 'ext' AND get_byte(data, head.body) = 5 THEN  -- an object: its class's name, then its fields
+            at := perdure.packed_end(data, head.body + 2, 1);
+            IF substr(data, at + 1, 6) = '\x81a4'::bytea || 'root' AND p_path[1] IS DISTINCT FROM 'root' THEN
+                at := at + 6;  -- it only labels one value, such as an enum's member
+            END IF;
+        ELSIF p_path = '{}' THEN
+            RETURN perdure.packed_scalar(data, at);
+        ELSIF head.kind = 'array' AND (CASE WHEN p_path[1] ~ '^[0-9]{1,9}$' THEN p_path[1]::int END) < head.size THEN
+            at := perdure.packed_end(data, head.body, p_path[1]::int);
+            p_path := p_path[2:];
+        ELSIF head.kind = 'map' THEN
+            at := head.body;
+            FOR item IN 1 .. head.size / 2 LOOP
+                name := perdure.packed_head(data, at);
+                at := name.body + name.size;
+                IF substr(data, name.body + 1, name.size) = convert_to(p_path[1], 'UTF8') THEN
+                    p_path := p_path[2:];
+                    CONTINUE descent;
+                END IF;
+                at := perdure.packed_end(data, at, 1);
+            END LOOP;
+            RETURN NULL;
+        ELSE
+            RETURN NULL;
+        END IF;
+    END LOOP;
+END $$;
+
+-- Adds a batch of finished runs to perdure.tallies and perdure.durations. This is done in the background, so that the
+-- commit that ends a run does not pay for it. Returns whether more are due.
 CREATE OR REPLACE FUNCTION perdure.tally(p_lag interval DEFAULT '5 seconds', p_batch int DEFAULT 20000)
 RETURNS bool LANGUAGE plpgsql SET enable_seqscan = off SET jit = off AS $$
 DECLARE
@@ -3124,6 +3643,7 @@ BEGIN
         completed = t.completed + excluded.completed, failed = t.failed + excluded.failed,
         cancelled = t.cancelled + excluded.cancelled, took = t.took + excluded.took,
         longest = greatest(t.longest, excluded.longest);
+    PERFORM perdure.add_durations(ARRAY(SELECT d FROM perdure.ended_durations(since, coalesce(batch_end, settled)) d));
     UPDATE perdure.tallied SET until = coalesce(batch_end, settled);
     DELETE FROM perdure.tallies t USING perdure.tally_spans s WHERE t.per = s.per AND t.at < now() - s.kept;
     RETURN batch_end IS NOT NULL;
@@ -3987,12 +4507,14 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (21, 15),
     (22, 15),
     (23, 15),
-    (24, 15);
+    (24, 15),
+    (25, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 18,
-    "digest": "7cd38d86f6230020",
+    "revision": 19,
+    "digest": "6498cb3e0783d0a7",
     "sources": {
+        "add_durations": "8052b8ddc8585fb8",
         "add_flows": "5e41ccfeac479ce3",
         "add_table": "6f60f8847790b55d",
         "admit": "8e0e62bf65ec0b9d",
@@ -4006,6 +4528,7 @@ UPDATE perdure.migrations SET functions = '{
         "backlog": "d3294de97f2cab31",
         "better_builds": "04df73fae05c9a5d",
         "cancel": "db28fafb646ddd23",
+        "candidate_runs": "fb23b2710f436ffa",
         "carry_events": "d34b376c2b2edafa",
         "check_name": "7bc556a739578c40",
         "check_replay": "2e42cdce4bd7f095",
@@ -4034,12 +4557,14 @@ UPDATE perdure.migrations SET functions = '{
         "end_run": "2a002768b52d05e8",
         "end_turn": "e78622bfbfa99016",
         "ended_between": "efefa2fdd87cdda5",
+        "ended_durations": "5b83ce9ded13db81",
         "event_cursors": "a213a0a1b45b3813",
         "event_kind": "f972de54d569380d",
         "events_settled": "bb3bccd980b1e924",
         "exchange": "1540b1eb843919b5",
         "expire_tables": "acdace2b6f6ba8a4",
         "failed_in_a_row": "4a4583ec7f02e8ba",
+        "failure_groups": "7ea2243672317db0",
         "fence": "4d30a375e9afc0bb",
         "find_flow": "a8bb544718e4dfdb",
         "find_run": "70facf932e90bb99",
@@ -4047,14 +4572,18 @@ UPDATE perdure.migrations SET functions = '{
         "finished_runs": "69777fce5247ea0f",
         "fire_trigger": "13824f7fbca77df9",
         "first_receiver": "43ac144f02384dc7",
+        "flow_durations": "604f06be0e0edbc1",
+        "flow_health": "160a31cb527f2d04",
         "flows_with_runs": "9d92d11147a5d8bc",
         "follow_builds": "a51480faae377cac",
-        "forget_runs": "ca578ae6076c3a60",
+        "forget_runs": "6f90690b79bc68a6",
         "heartbeat": "6d6ba4aedeec7595",
         "hold_given_tables": "4bb58abab3e1bbe2",
         "hold_tables": "bb2d57f390b47df6",
         "identify": "f5b3e4d8c2993bc7",
+        "index_failure": "fb6783c7a8b48b6b",
         "index_tags": "f7eaf9648fead415",
+        "input_has": "d226effe503c3a84",
         "instant": "4f6be7f7f6811463",
         "intervene": "c41c9bb0a5ebf1ff",
         "is_handled": "fe521816ef4ae15e",
@@ -4062,17 +4591,19 @@ UPDATE perdure.migrations SET functions = '{
         "is_served": "d71879b3b932d4fc",
         "is_suspended": "db70368ce6976535",
         "json_value": "5e63ef9fa26dacf3",
+        "keep_matching": "3d5288d4d55055e8",
         "key_gate": "47ef10932056d7e9",
         "lanes": "75e42028dda5db82",
         "latest": "45a3f69bea9eac86",
         "let_go": "6eb6049f2b40bdcf",
         "let_out": "13887fc8c0512cce",
-        "list_runs": "f1318f455db8021c",
+        "list_runs": "9ed20dbd67364cfd",
         "live_builds": "ce00386bba040623",
         "live_triggers": "4d50a5ce612e3059",
         "lock_graph": "d0fb4837d3365ece",
         "lock_limits": "dc7904016424377f",
         "lock_run": "adde5847f0d8110e",
+        "match_runs": "3bc4385422b13ce1",
         "meter": "2a0d4eef65149a5f",
         "meter_chain": "d57c9b4b1991df8d",
         "micros": "eff64d6789f4a26f",
@@ -4082,6 +4613,9 @@ UPDATE perdure.migrations SET functions = '{
         "note_end": "fa932841b1064e78",
         "older_inputs": "6dec7581c72c759f",
         "outcomes": "8adc110fecd683a6",
+        "packed_end": "61aa3c730e85a6da",
+        "packed_head": "f995048cad3bbf2d",
+        "packed_scalar": "d1e301d09725d55d",
         "pass_on": "5c146a3120639a15",
         "pass_signals": "5580f8ea0e7d7714",
         "pause": "383c5483e186ae76",
@@ -4108,6 +4642,7 @@ UPDATE perdure.migrations SET functions = '{
         "save_draft": "a3b948a7ecec06a9",
         "schedule_health": "2cf667976cb8ae11",
         "seal": "9c868bc243f05f0f",
+        "search_runs": "930406b370d4e94e",
         "secrets_stamp": "141b86ee8a3b570e",
         "send_signal": "db4c54bb192e89a2",
         "serves": "e82273e090a09140",
@@ -4117,6 +4652,8 @@ UPDATE perdure.migrations SET functions = '{
         "stand_release_aside": "accd9e645a7173af",
         "start": "facc22a146191060",
         "start_child": "bc00e5f4ee590e09",
+        "step_name": "f9f7bab2cc9eed29",
+        "stored_field": "0519764a075787c6",
         "suspend": "de9ed78b3a4850d1",
         "suspended_flows": "be039fa7df548064",
         "suspension_of": "17751be36215c5a7",
@@ -4126,12 +4663,13 @@ UPDATE perdure.migrations SET functions = '{
         "tables_in": "12e4b628c1b30abc",
         "take_over": "68a97cc4cb37749c",
         "take_uploads": "d1621f87f2c2b7de",
-        "tally": "716708d0177ce987",
+        "tally": "cf85c69ceba21163",
         "tally_spans": "2e0014b96bc7c643",
         "tidy": "89efdc800e394f6b",
         "trigger_source": "965caa672a6fb522",
         "triggers_of": "5a90e419bb4e88fb",
         "trip": "3bd95cafa391702c",
+        "troubles": "3b67474492341801",
         "ungate": "dba616302e985a46",
         "unneeded": "4d1cef62208d6438",
         "unpause": "14d076959c8108b3",
@@ -4141,6 +4679,6 @@ UPDATE perdure.migrations SET functions = '{
         "wanted_by_builds": "205dffa1b8eb4e7f",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 24;
+}' WHERE version = 25;
 
 COMMIT;

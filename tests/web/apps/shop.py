@@ -172,3 +172,9 @@ async def refunded() -> None:
     except perdure.StepError:
         await move_money.options(name="refund")(-5)
         raise
+
+
+@flow
+async def chatty(text: str) -> None:
+    perdure.log.info("got", note=text)
+    perdure.log.info(text)

@@ -33,7 +33,9 @@ _UNSHOWN = ("timestamp", "level", "event", "step", "stream", "run", "flow", "epo
 def _line(event: logging.Event) -> str:
     fields = {**event, **event.get("fields", {})}
     rest = assignments({name: value for name, value in fields.items() if name not in _UNSHOWN})
-    return printable(f"[{event.get('step') or event.get('flow') or 'perdure'}] {event['event']}{rest}")
+    return printable(
+        f"[{event.get('step') or event.get('flow') or 'perdure'}] {terminal.indented(str(event['event']))}{rest}"
+    )
 
 
 class Progress:

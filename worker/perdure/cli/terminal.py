@@ -22,7 +22,9 @@ _COLOURS = {
     "paused": "yellow",
     "cancelled": "dim",
     "skipped": "dim",
+    "retrying": "bright_red",
 }
+_BREAKS = {ord("\n"): "\\n", 0x2028: "\\u2028", 0x2029: "\\u2029"}  # `printable` sees to the others
 
 
 def say(text: str) -> None:
@@ -107,7 +109,17 @@ def brief(value: Any, limit: int = 60) -> str:
 def assignments(fields: Mapping[str, Any]) -> str:
     from perdure.model.jsonio import to_text
 
-    return "".join(f" {name}={to_text(value)}" for name, value in fields.items())
+    return "".join(one_line(f" {name}={to_text(value)}") for name, value in fields.items())
+
+
+def one_line(text: str) -> str:
+    """Writes line breaks out, so that no part of the text can pass for a line of its own."""
+    return text.translate(_BREAKS)
+
+
+def indented(text: str) -> str:
+    """Marks each further line of a text, such as a traceback, as part of the first."""
+    return "\n    | ".join(map(one_line, text.split("\n")))
 
 
 def span(seconds: float) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
@@ -10,7 +11,7 @@ import msgspec
 from perdure.client import timeline
 from perdure.model import codec, failures
 from perdure.model.errors import Damaged, Unavailable
-from perdure.model.runs import AuditRecord, ClaimInfo, RunInfo, RunSummary, Status, UnreadSignal, WaitInfo
+from perdure.model.runs import AuditRecord, ClaimInfo, Retrying, RunInfo, RunSummary, Status, UnreadSignal, WaitInfo
 
 if TYPE_CHECKING:
     from perdure.client.session import Session
@@ -26,6 +27,18 @@ def _summary_fields(row: Row) -> dict[str, Any]:
 
 def summary(row: Row) -> RunSummary:
     return RunSummary(**_summary_fields(row))
+
+
+async def summaries(session: Session, rows: list[Row]) -> list[RunSummary]:
+    runs = [summary(row) for row in rows]
+    await _add_retrying(session, runs)
+    return runs
+
+
+async def _add_retrying(session: Session, runs: Sequence[RunSummary]) -> None:
+    if unfinished := {run.id: run for run in runs if not run.finished_at}:
+        for row in await session.database.fetch("retrying_steps", list(unfinished)):
+            unfinished[row["run_id"]].retrying = Retrying(**{name: row[name] for name in Retrying.__struct_fields__})
 
 
 def claims(row: Row) -> list[ClaimInfo]:
@@ -56,6 +69,7 @@ async def info(session: Session, run_id: str, *, steps: bool) -> RunInfo:
         pause_requested=row["pause_requested"],
         audit=[AuditRecord(**dict(zip(AuditRecord.__struct_fields__, done, strict=True))) for done in row["audit"]],
     )
+    await _add_retrying(session, [run])
     # Why a run is blocked matters most when its storage is what is wrong.
     try:
         if steps:

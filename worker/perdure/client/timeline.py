@@ -61,6 +61,7 @@ def _step(history: list[Entry], run_status: Status, held_by: int | None) -> Step
         until=units.to_datetime(last.until) if last.until and not last.final else None,
         child_id=last.ref or None if last.kind is Kind.CHILD else None,
         rows=last.rows,
+        resolved_by=last.ref or None if last.kind is Kind.STEP and last.final else None,
     )
 
 

@@ -1,5 +1,5 @@
--- Adds a batch of finished runs to the counts in perdure.tallies. This is done in the background, so that the commit
--- that ends a run does not pay for it. Returns whether more are due.
+-- Adds a batch of finished runs to perdure.tallies and perdure.durations. This is done in the background, so that the
+-- commit that ends a run does not pay for it. Returns whether more are due.
 CREATE OR REPLACE FUNCTION perdure.tally(p_lag interval DEFAULT '5 seconds', p_batch int DEFAULT 20000)
 RETURNS bool LANGUAGE plpgsql SET enable_seqscan = off SET jit = off AS $$
 DECLARE
@@ -29,6 +29,7 @@ BEGIN
         completed = t.completed + excluded.completed, failed = t.failed + excluded.failed,
         cancelled = t.cancelled + excluded.cancelled, took = t.took + excluded.took,
         longest = greatest(t.longest, excluded.longest);
+    PERFORM perdure.add_durations(ARRAY(SELECT d FROM perdure.ended_durations(since, coalesce(batch_end, settled)) d));
     UPDATE perdure.tallied SET until = coalesce(batch_end, settled);
     DELETE FROM perdure.tallies t USING perdure.tally_spans s WHERE t.per = s.per AND t.at < now() - s.kept;
     RETURN batch_end IS NOT NULL;
