@@ -1709,6 +1709,7 @@ BEGIN
         END IF;
     END LOOP;
 
+    readied := readied + perdure.let_out();
     delivered := perdure.deliver();
     any_ready := (SELECT min(flow_id) FROM perdure.runs WHERE ready_at IS NOT NULL) IS NOT NULL;
     next_due := extract(epoch FROM least(
@@ -3954,6 +3955,7 @@ BEGIN
 
     IF r.has_dependents THEN
         DELETE FROM perdure.waits WHERE run_id = p_id;
+        DELETE FROM perdure.backoffs WHERE run_id = p_id;
         INSERT INTO perdure.inbox (address, topic)
         SELECT coalesce(origin_id, id), 'cancel' FROM perdure.runs
         WHERE parent_id = r.address AND finished_at IS NULL AND (p_status = 'cancelled' OR NOT detached);
@@ -4511,8 +4513,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (25, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 19,
-    "digest": "6498cb3e0783d0a7",
+    "revision": 21,
+    "digest": "8505113f8bf64bd2",
     "sources": {
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "5e41ccfeac479ce3",
@@ -4554,7 +4556,7 @@ UPDATE perdure.migrations SET functions = '{
         "deliver_to": "93dcd07900ad3c1a",
         "demand": "a9fcda342a7354eb",
         "end_claim": "2e652cbdf376250b",
-        "end_run": "2a002768b52d05e8",
+        "end_run": "274147df81925624",
         "end_turn": "e78622bfbfa99016",
         "ended_between": "efefa2fdd87cdda5",
         "ended_durations": "5b83ce9ded13db81",
@@ -4658,7 +4660,7 @@ UPDATE perdure.migrations SET functions = '{
         "suspended_flows": "be039fa7df548064",
         "suspension_of": "17751be36215c5a7",
         "suspension_reason": "bc4fe82894571e95",
-        "sweep": "85175d5a2f20136d",
+        "sweep": "37551ada90529e15",
         "sync_triggers": "44be09c5bd886a83",
         "tables_in": "12e4b628c1b30abc",
         "take_over": "68a97cc4cb37749c",

@@ -38,9 +38,10 @@ if TYPE_CHECKING:
         StepError,
         Unavailable,
     )
+    from perdure.model.health import FailureGroup
     from perdure.model.inbox import Decision
     from perdure.model.registry import register
-    from perdure.model.runs import RunInfo, RunSummary, Status, StepInfo, WaitInfo
+    from perdure.model.runs import Retrying, RunInfo, RunSummary, Status, StepInfo, UnreadSignal, WaitInfo
     from perdure.model.secrets import Secret
 
 # Names are imported on first use: a command line needs no engine, and an executor no database driver.
@@ -67,8 +68,9 @@ _HOMES = {
     "model.errors": "ErrorInfo InvalidInput NotFound PerdureError Refused RunCancelled RunFailed StepError Unavailable",
     "model.inbox": "Decision",
     "model.registry": "register",
-    "model.runs": "RunInfo RunSummary Status StepInfo WaitInfo",
+    "model.runs": "Retrying UnreadSignal RunInfo RunSummary Status StepInfo WaitInfo",
     "model.secrets": "Secret",
+    "model.health": "FailureGroup",
 }
 _PACKAGES = ("actions", "data", "testing", "triggers")
 
@@ -78,6 +80,7 @@ __all__ = [
     "Connection",
     "Decision",
     "ErrorInfo",
+    "FailureGroup",
     "Flow",
     "FlowCall",
     "InvalidInput",
@@ -85,6 +88,7 @@ __all__ = [
     "OAuth2",
     "PerdureError",
     "Refused",
+    "Retrying",
     "Run",
     "RunCancelled",
     "RunFailed",
@@ -99,6 +103,7 @@ __all__ = [
     "SyncClient",
     "SyncRun",
     "Unavailable",
+    "UnreadSignal",
     "WaitInfo",
     "approval",
     "around_step",

@@ -10,14 +10,16 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, overload
 import msgspec
 
 from perdure.client import access, graphs, joining, reading
+from perdure.client.health import check_periods
 from perdure.client.run import Run, answer
+from perdure.client.searching import SearchMethods
 from perdure.client.session import Session
 from perdure.client.starting import Start, Starter
 from perdure.client.vault import VaultMethods
 from perdure.model import codec, units
 from perdure.model.answers import LINK_CLOSED, encode_message
 from perdure.model.documents import Draft, GraphInfo, Problem
-from perdure.model.errors import InvalidInput, NotFound, PerdureError, Refused, did_you_mean
+from perdure.model.errors import InvalidInput, NotFound, PerdureError, Refused
 from perdure.model.inbox import answer_topic
 from perdure.model.jsonio import jsonable, to_jsonb
 from perdure.model.runs import (
@@ -27,7 +29,6 @@ from perdure.model.runs import (
     LeaseInfo,
     Outcomes,
     Replays,
-    RunSummary,
     Status,
     WaitInfo,
     WorkerInfo,
@@ -43,11 +44,10 @@ if TYPE_CHECKING:
 
 R = TypeVar("R")
 
-_MOST_SPANS = {"minute": 180, "hour": 192, "day": 400}  # as perdure.tally_spans keeps them
 _BEFORE_ALL_WAITS = (datetime.fromtimestamp(0, UTC), "0" * 32, "")
 
 
-class Client(VaultMethods):
+class Client(VaultMethods, SearchMethods):
     """Starts, reads and controls the runs of one workspace.
 
     The database is `dsn`, else $PERDURE_DATABASE_URL, else the embedded one in ./.perdure. With no `workspace`, it
@@ -167,33 +167,6 @@ class Client(VaultMethods):
             raise session.no_run(prefix)
         return self.run(keyed or ids[0])
 
-    async def runs(
-        self,
-        *,
-        flow: str | None = None,
-        status: str | Sequence[str] | None = None,
-        tag: str | None = None,
-        parent: str | None = None,
-        since: datetime | None = None,
-        until: datetime | None = None,
-        before: str | None = None,
-        limit: int = 100,
-    ) -> list[RunSummary]:
-        """Lists the runs that match, newest first. For the next page, pass the last one's id as `before`."""
-        session = self._session
-        rows = await session.fetch(
-            "list_runs",
-            _wanted(flow, "A flow's name"),
-            _statuses(status),
-            _wanted(tag, "A tag"),
-            session.checked_id(parent) if parent else None,
-            _instant(since, "since"),
-            session.checked_id(before) if before else None,
-            units.count(limit, "limit"),
-            _instant(until, "until"),
-        )
-        return [reading.summary(row) for row in rows]
-
     async def outcomes(
         self,
         *,
@@ -203,8 +176,7 @@ class Client(VaultMethods):
         count: int = 24,
     ) -> list[Outcomes]:
         """How many runs ended in each of the last `count` minutes, hours or days (UTC), and how long they took."""
-        if units.count(count, "count") > _MOST_SPANS.get(per, 0):
-            raise InvalidInput(f"Outcomes are kept for 180 minutes, 192 hours and 400 days, not for {count} {per}s.")
+        check_periods(per, count)
         rows = await self._session.fetch("outcomes", _wanted(flow, "A flow's name"), _wanted(tag, "A tag"), per, count)
         return [Outcomes(**row) for row in rows]
 
@@ -425,19 +397,3 @@ def _is_name(text: str) -> bool:
 
 def _wanted(name: str | None, what: str) -> str | None:
     return check_name(name, what) if name else None
-
-
-def _instant(moment: datetime | None, what: str) -> datetime | None:
-    if not isinstance(moment, datetime | None):
-        raise InvalidInput(f"{what} must be a datetime, got {moment!r}.")
-    return moment
-
-
-def _statuses(status: str | Sequence[str] | None) -> list[str] | None:
-    names = [status] if isinstance(status, str) else list(status or ())
-    for name in names:
-        if name not in tuple(Status):
-            raise InvalidInput(
-                f'There is no status "{name}"; there are {", ".join(Status)}.{did_you_mean(name, Status)}'
-            )
-    return names or None

@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from urllib.parse import unquote
 
 from msgspec.structs import replace
 
-from perdure.model.entries import Entry, Kind, Phase, from_reusable, name_of, to_reusable
-from perdure.model.inbox import Message, signal_topic
+from perdure.model.entries import Entry, Phase, from_reusable, to_reusable
+from perdure.model.inbox import Message
+from perdure.model.redone_messages import changes_made, signals_taken
 from perdure.model.replay import children, reuse
 from perdure.model.replay.causes import Causes
 from perdure.model.runs import Status
 
-_RECEIVE = "receive:"
 _MOST_NAMED = 20
 
 
@@ -101,23 +100,4 @@ def plan_replay(
     )
     causes = analyse([entry for entry in log if entry.ordered])
     failed, consequences = causes.consequences(sum(entry.ordered and entry.final for entry in entries), failed_key)
-    return Plan(entries, _signals_taken(log, entries, from_step), failed, consequences)
-
-
-def _received(log: list[Entry]) -> dict[str, Entry]:
-    entries = (from_reusable(entry) or entry for entry in log)
-    return {e.key: e for e in entries if e.kind is Kind.WAIT and e.phase is Phase.COMPLETED and _is_receive(e.key)}
-
-
-def _is_receive(key: str) -> bool:
-    return name_of(key).startswith(_RECEIVE)
-
-
-def _signals_taken(log: list[Entry], kept: list[Entry], from_step: str | None) -> list[Message]:
-    """Whoever replays from a `receive` itself wants another signal there, so those of its name are left out."""
-    reused = _received(kept)
-    return [
-        Message(signal_topic(unquote(entry.name.removeprefix(_RECEIVE))), entry.at + entry.duration, entry.value)
-        for key, entry in _received(log).items()
-        if key not in reused and entry.name != name_of(from_step or "")
-    ]
+    return Plan(entries + changes_made(log, entries), signals_taken(log, entries, from_step), failed, consequences)

@@ -40,6 +40,7 @@ async def replay(
     version: int | None,
     renames: Mapping[str, str],
     changes: Mapping[str, Mapping[str, str]],
+    new_id: str | None = None,
 ) -> tuple[str, list[str]]:
     """Returns the new run's id, and the warnings about it.
 
@@ -52,7 +53,7 @@ async def replay(
         raise InvalidInput("A map of renamed steps needs a step to start from: a replay from the start reuses nothing.")
     # Checked again when the run is made; this is so that nothing is copied in vain.
     await session.about(run_id, "check_replay")
-    old, new_id = await session.about(run_id, "run_source"), str(uuid.uuid4())
+    old, new_id = await session.about(run_id, "run_source"), new_id or str(uuid.uuid4())
     if from_failed and old["status"] == "completed":
         raise Refused(f"Run {run_id} is completed, so it has no failed step. Name a step, or replay from the start.")
     spec = await find_flow(session, old["flow"], old["version"] if version is None else version)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Coroutine, Generator, Sequence
-from typing import Any, Generic, ParamSpec, TypeVar, get_origin, overload
+from typing import Any, Generic, ParamSpec, TypeVar, overload
 
 from perdure.engine.signature import Signature
 from perdure.engine.waits.children import await_child
+from perdure.engine.waits.handlers import Handler
 from perdure.model import inputs, typed, units
 from perdure.model.effects import NewRun
 from perdure.model.errors import AppError, InvalidInput, did_you_mean
@@ -21,7 +22,6 @@ from perdure.model.schemas import schema_of
 from perdure.model.text import check_identifier, check_name
 from perdure.model.triggers import Schedule, Trigger, declared_triggers, stored_triggers
 from perdure.model.units import Duration
-from perdure.model.unknown_fields import drops_fields
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -80,7 +80,7 @@ class Flow(Generic[P, R]):
         self.name = check_identifier(name or function.__name__, "A flow's name")
         self.version = units.count(version, "version")
         self.state = state
-        self.handlers: dict[str, _Handler] = {}
+        self.handlers: dict[str, Handler] = {}
         self.max_parallel_steps = units.count(max_parallel_steps, "max_parallel_steps")
         self.max_steps = units.count(max_steps, "max_steps")
         self.signature = Signature(function, f'flow "{self.name}"')
@@ -175,7 +175,7 @@ class Flow(Generic[P, R]):
                 raise InvalidInput(f"The handler {handler.__name__} must be a plain def: it only changes state.")
             if check_name(signal, "A signal's name") in self.handlers:
                 raise InvalidInput(f'{self.name} already has a handler for "{signal}".')
-            self.handlers[signal] = _Handler(handler, self.state)
+            self.handlers[signal] = Handler(handler, self.state)
             return handler
 
         return register
@@ -188,25 +188,6 @@ class Flow(Generic[P, R]):
 
     def __repr__(self) -> str:
         return f"<flow {self.name}@{self.version}>"
-
-
-class _Handler:
-    def __init__(self, function: Callable[..., Any], state: type) -> None:
-        self._function = function
-        self._state = get_origin(state) or state
-        self._signature = Signature(function, f'handler "{function.__name__}"', skip=1)
-
-    @functools.cached_property
-    def _converters(self) -> list[typed.Converter]:
-        return [self._signature.converter(name) for name in self._signature.parameters][:1]
-
-    def __call__(self, state: Any, payload: Any, *, whole: bool = False) -> Any:
-        """With `whole`, it refuses a payload that has fields which its annotation lacks."""
-        arguments = [convert(payload) for convert in self._converters]
-        if whole and any(drops_fields(payload, argument) for argument in arguments):
-            raise typed.Misfit("The payload has unknown fields")
-        returned = self._function(state, *arguments)
-        return returned if isinstance(returned, self._state) else state
 
 
 class FlowCall(Coroutine[Any, Any, R]):

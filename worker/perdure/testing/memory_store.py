@@ -22,6 +22,7 @@ from perdure.model.pointers import Pointer, digest, is_pointer
 from perdure.model.runs import Status
 from perdure.testing.events import FirstEvent
 from perdure.testing.limits import Breakers, Queue
+from perdure.testing.messages import Messages
 
 if TYPE_CHECKING:
     from perdure.client.replay_plan import Plan
@@ -55,6 +56,7 @@ class StoredRun:
     held_back_by: str | None = None  # "concurrency" or "rate"
     paused_by: str | None = None
     pause_requested: bool = False
+    cleanup: float | None = None  # the seconds that it may take to clean up after a cancel
     step_budgets: int = 1
     epoch: int = 0
     elapsed: Micros = 0
@@ -99,6 +101,8 @@ class MemoryStore:
         self._objects: dict[bytes, bytes] = {}
         self.runs: dict[str, StoredRun] = {}
         self._by_key: dict[str, StoredRun] = {}
+        self._continuations: dict[str, StoredRun] = {}
+        self.messages = Messages(self)
         self.ready = Queue(clock)
         self.breakers = Breakers(clock)
         self.replayed_at: list[Micros] = []
@@ -108,6 +112,10 @@ class MemoryStore:
         self.connections: dict[str, str] = {}  # each with its token
 
     # Runs
+
+    def find(self, name: str) -> StoredRun | None:
+        """The run with this id, which may be a continuation's, or else with this key."""
+        return self.runs.get(name) or self._continuations.get(name) or self._by_key.get(name)
 
     def start(self, flow: Flow[..., Any], new: effects.NewRun) -> StoredRun:
         """A key that is taken gives the run that has it."""
@@ -156,7 +164,9 @@ class MemoryStore:
         new.children = [child for id in plan.spawned if not (child := self.runs[id]).status.finished]
         for child in new.children:
             child.parent = new
-        for message in (*plan.signals, *old.inbox.values()):
+        self.messages.pass_on(old, new)
+        unread = [message for message in old.inbox.values() if not message.ask and message.topic != "operator"]
+        for message in (*plan.signals, *unread):
             message_id = next(self._message_ids)
             new.inbox[message_id] = replace(message, id=message_id)
 
@@ -213,6 +223,12 @@ class MemoryStore:
                 self._start_child(run, flows[effect.run.flow, effect.run.version], effect)
             case effects.CancelChild():
                 self.cancel(self.runs[effect.id], "Cancelled by its parent")
+            case effects.Answer() | effects.SendSignal() | effects.Emit():
+                self.messages.apply(run, effect)
+            case effects.BackOff() | effects.EndBackOff():
+                pass  # the simulator reads back-offs from the log
+            case effects.SetCleanup():
+                run.cleanup = effect.seconds
             case _:
                 assert_never(effect)
 
@@ -288,6 +304,7 @@ class MemoryStore:
         self._drop_dependents(run)
         run.state = run.state if flow.name == run.flow.name else None
         run.earlier_logs.append(run.log)
+        self._continuations[ending.run.id] = run
         run.lineage |= {run.flow.name}
         run.flow, run.part, run.log, run.first_event = flow, ending.run, [], run.first_event.after(ending.events)
         run.status, run.epoch, run.elapsed, run.step_budgets = Status.PENDING, 0, 0, 1
@@ -302,8 +319,8 @@ class MemoryStore:
 
     # The inbox
 
-    def post(self, run: StoredRun, topic: str, value: bytes) -> None:
-        message = Message(topic, self._clock.now, value, next(self._message_ids))
+    def post(self, run: StoredRun, topic: str, value: bytes, ask: str = "") -> None:
+        message = Message(topic, self._clock.now, value, next(self._message_ids), ask=ask)
         run.inbox[message.id] = message
         self._deliver(run, topic)
 

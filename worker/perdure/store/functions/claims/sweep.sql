@@ -29,6 +29,7 @@ BEGIN
         END IF;
     END LOOP;
 
+    readied := readied + perdure.let_out();
     delivered := perdure.deliver();
     any_ready := (SELECT min(flow_id) FROM perdure.runs WHERE ready_at IS NOT NULL) IS NOT NULL;
     next_due := extract(epoch FROM least(

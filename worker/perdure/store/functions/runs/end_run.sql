@@ -26,6 +26,7 @@ BEGIN
 
     IF r.has_dependents THEN
         DELETE FROM perdure.waits WHERE run_id = p_id;
+        DELETE FROM perdure.backoffs WHERE run_id = p_id;
         INSERT INTO perdure.inbox (address, topic)
         SELECT coalesce(origin_id, id), 'cancel' FROM perdure.runs
         WHERE parent_id = r.address AND finished_at IS NULL AND (p_status = 'cancelled' OR NOT detached);
