@@ -131,6 +131,10 @@ class Session:
             await asyncio.sleep(pause := min(pause * 1.3, 0.25))
         return rows[0]
 
+    async def answer(self, address: str, topic: str, key: str) -> Row:
+        """Waits for an ask's row of `answers`."""
+        return await self._pools.current().answers.wait((address, topic, key))
+
     async def record(
         self, action: str, detail: str | None = None, *, run_id: str | None = None, flow: str | None = None
     ) -> None:
