@@ -799,6 +799,42 @@ CREATE INDEX durations_by_age ON perdure.durations (per COLLATE "C", at);
 CREATE TYPE perdure.duration_count AS (workspace text, flow text, step text, at timestamptz, bucket int, count bigint);
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+-- Clients of 0.1.0 go on working. Its workers do not: see perdure.refuse_old_worker.
+DELETE FROM perdure.workers;
+DELETE FROM perdure.declarations WHERE build = '';
+ALTER TABLE perdure.workers ADD COLUMN shared_flows bigint[];  -- those of `flows` whose runs share processes
+ALTER TABLE perdure.flows ADD COLUMN isolation text;           -- a graph flow's; each build has its own for a code flow
+
+-- How far the log of each held run has got. A commit updates this narrow row in place of the run's wide one, and the
+-- end of the claim copies it back. See perdure.exchange.
+CREATE TABLE perdure.heads (
+    run_id     uuid PRIMARY KEY,
+    commits    int NOT NULL,          -- tells a repeated write from a new one
+    entries    int NOT NULL,          -- the log's length, so that a missing piece is noticed, even the last
+    elapsed    float8 NOT NULL,
+    held_until timestamptz NOT NULL   -- the worker may start steps until then, so nobody takes the run sooner
+) WITH (fillfactor = 30, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 20000, vacuum_truncate = false);
+
+-- Workers that hold a session lock. The table is empty after a crash of Postgres and on a promoted standby, as the
+-- locks are. See perdure.missing_workers.
+CREATE UNLOGGED TABLE perdure.sessions (
+    worker         text PRIMARY KEY,
+    server_started timestamptz NOT NULL,
+    missed_at      timestamptz  -- when its lock was found to be gone
+);
+
+ALTER TYPE perdure.write ADD ATTRIBUTE hold float8;  -- seconds, for `held_until`
+ALTER TYPE perdure.extra ADD ATTRIBUTE run_id uuid;
+ALTER TYPE perdure.lane ADD ATTRIBUTE shared bool;
+ALTER TYPE perdure.assignment ADD ATTRIBUTE shared bool, ADD ATTRIBUTE trace text, ADD ATTRIBUTE started_by text;
+
+DROP FUNCTION IF EXISTS perdure.exchange(float8, smallint, perdure.write[], perdure.extra[], text, text, uuid, int) CASCADE;
+DROP FUNCTION IF EXISTS perdure.claim(text, text, float8, int, uuid) CASCADE;
+DROP FUNCTION IF EXISTS perdure.lanes(text, int) CASCADE;
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -976,20 +1012,6 @@ BEGIN
     ) other WHERE other.newer OR other.handlers <> '{}';
 END $$;
 
--- A worker of release 0.1.0 registers by overwriting a flow's row, and nothing else sets both `triggers` and `seen_at`.
--- This keeps what it wrote as the oldest build's declaration, and gives the row back to a newer build that is live.
-CREATE OR REPLACE FUNCTION perdure.declare_for_release() RETURNS trigger LANGUAGE plpgsql AS $$
-BEGIN
-    INSERT INTO perdure.declarations VALUES (NEW.id, '', to_jsonb(NEW), '-infinity', now())
-    ON CONFLICT (flow_id, build) DO UPDATE SET spec = excluded.spec, decided_at = now(), seen_at = now();
-    PERFORM perdure.follow_builds(ARRAY[NEW.id], '');
-    RETURN NULL;
-END $$;
-
-CREATE OR REPLACE TRIGGER overwritten AFTER UPDATE OF triggers ON perdure.flows FOR EACH ROW
-    WHEN (NEW.workspace = '' AND NEW.seen_at <> OLD.seen_at)
-    EXECUTE FUNCTION perdure.declare_for_release();
-
 -- What a code flow is to be: what its newest live build declares. With none live, it is what the build that is
 -- p_starting declares, or else the deployed build that last decided, so that `perdure run` leaves nothing behind.
 CREATE OR REPLACE FUNCTION perdure.declared_spec(p_flow bigint, p_starting text) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
@@ -998,7 +1020,7 @@ BEGIN
         (SELECT spec FROM perdure.live_builds(p_flow) WHERE age = 1),
         (SELECT spec FROM perdure.declarations WHERE flow_id = p_flow AND build = p_starting),
         (SELECT spec FROM perdure.declarations
-         WHERE flow_id = p_flow AND deployed_at IS NOT NULL AND (build <> '' OR decided_at IS NOT NULL)
+         WHERE flow_id = p_flow AND deployed_at IS NOT NULL
          ORDER BY decided_at DESC NULLS LAST, seen_at DESC LIMIT 1),
         '{}'
     );
@@ -1050,10 +1072,7 @@ BEGIN ATOMIC
     FROM (
         SELECT w.build, bool_or(w.slots > 0) AS executes FROM perdure.workers w
         WHERE w.live_until > now() AND p_flow = ANY (w.flows) GROUP BY w.build
-    ) live LEFT JOIN LATERAL (
-        SELECT * FROM perdure.declarations d WHERE d.flow_id = p_flow AND d.build IN (live.build, '')
-        ORDER BY d.build DESC LIMIT 1
-    ) d ON true;
+    ) live LEFT JOIN perdure.declarations d ON d.flow_id = p_flow AND d.build = live.build;
 END;
 
 -- The input schemas of a flow's live builds, where they differ from the one in its row.
@@ -1103,6 +1122,21 @@ BEGIN
         p_paused_by => CASE WHEN r.pause_requested AND p_why = 'diverged' THEN 'operator' ELSE paused_by END);
 END $$;
 
+-- Stops a worker of release 0.1.0, which commits in a way that is gone, and tells it why. It is known by how it writes:
+-- its heartbeat has no `shared_flows`, and it registers a flow by overwriting `triggers` and `seen_at` together.
+-- To that worker, errors of class 57 are an outage: it claims nothing, logs the message and fails its readiness probe.
+CREATE OR REPLACE FUNCTION perdure.refuse_old_worker() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    RAISE 'it was migrated by a newer Perdure, and workers of 0.1.0 cannot run on it. Upgrade this worker'
+    USING ERRCODE = '57000';
+END $$;
+
+CREATE OR REPLACE TRIGGER old_heartbeat BEFORE INSERT ON perdure.workers FOR EACH ROW
+    WHEN (NEW.shared_flows IS NULL) EXECUTE FUNCTION perdure.refuse_old_worker();
+
+CREATE OR REPLACE TRIGGER old_registration BEFORE UPDATE OF triggers ON perdure.flows FOR EACH ROW
+    WHEN (NEW.workspace = '' AND NEW.seen_at <> OLD.seen_at) EXECUTE FUNCTION perdure.refuse_old_worker();
+
 -- Records what a starting worker's build says of its flows, and returns their rows. p_deployed is false for
 -- `perdure run`. The build has a say from its worker's first heartbeat on.
 CREATE OR REPLACE FUNCTION perdure.register_build(p_build text, p_specs jsonb, p_deployed bool)
@@ -1118,40 +1152,17 @@ BEGIN
         UPDATE perdure.flows SET seen_at = CASE WHEN p_deployed THEN now() ELSE seen_at END
         WHERE name = declared ->> 'name' AND workspace = '' AND version = (declared -> 'version')::int
         RETURNING * INTO f;
-        IF NOT EXISTS (SELECT FROM perdure.declarations WHERE flow_id = f.id) THEN
-            -- The row may be all that is known of a live worker of release 0.1.0.
-            INSERT INTO perdure.declarations VALUES (f.id, '', to_jsonb(f), '-infinity');
-        END IF;
         INSERT INTO perdure.declarations AS d VALUES (f.id, p_build, declared, CASE WHEN p_deployed THEN now() END)
         ON CONFLICT (flow_id, build) DO UPDATE SET
             spec = excluded.spec, deployed_at = coalesce(d.deployed_at, excluded.deployed_at), seen_at = now();
         DELETE FROM perdure.declarations
-        WHERE flow_id = f.id AND seen_at < now() - interval '90 days' AND build <> ''
+        WHERE flow_id = f.id AND seen_at < now() - interval '90 days'
           AND build NOT IN (SELECT build FROM perdure.workers);
         ids := ids || f.id;
         RETURN NEXT f;
     END LOOP;
     PERFORM perdure.follow_builds(ids, p_build);
 END $$;
-
--- A worker of release 0.1.0 fails a run whose input it cannot take, and erases state fields that it does not know. So
--- it does not serve a flow while a later worker does whose build has other inputs, or has state handlers.
-CREATE OR REPLACE FUNCTION perdure.stand_release_aside() RETURNS trigger LANGUAGE plpgsql SET jit = off AS $$
-BEGIN
-    IF NOT EXISTS (SELECT FROM perdure.declarations WHERE flow_id = NEW.flows[1] AND build = NEW.build) THEN
-        NEW.flows := ARRAY(
-            SELECT id FROM unnest(NEW.flows) id WHERE NOT EXISTS (
-                SELECT FROM perdure.live_builds(id) later, perdure.declarations own
-                WHERE own.flow_id = id AND own.build = '' AND later.deployed AND later.executes
-                  AND (later.spec -> 'handlers' <> '[]' OR later.spec -> 'input_schema' <> own.spec -> 'input_schema')
-            )
-        );
-    END IF;
-    RETURN NEW;
-END $$;
-
-CREATE OR REPLACE TRIGGER standing_aside BEFORE INSERT OR UPDATE OF flows ON perdure.workers FOR EACH ROW
-    WHEN (NEW.flows <> '{}') EXECUTE FUNCTION perdure.stand_release_aside();
 
 -- Widens what a run asks of its inbox by the first signal of each topic that only another live build handles, so that
 -- its worker notices such a signal in its turn. `newer` says whether there is a newer live build.
@@ -1260,10 +1271,7 @@ BEGIN
             r.workspace, coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(n ->> 'flow', (n ->> 'version')::int)), counts
         );
     END IF;
-    -- A worker of 0.1.0 does not say which events the run took. Then the next run sees only those that come after it.
-    IF e ? 'events' THEN
-        SELECT * INTO cursors, needed_since FROM perdure.carry_events(r, e -> 'events');
-    END IF;
+    SELECT * INTO cursors, needed_since FROM perdure.carry_events(r, e -> 'events');
     INSERT INTO perdure.chains (id, workspace, events_since, starts) VALUES (address, r.workspace, needed_since, counts)
     ON CONFLICT (id) DO UPDATE SET events_since = needed_since, starts = counts;
 
@@ -1445,26 +1453,35 @@ BEGIN
     RETURN admitted;
 END $$;
 
--- Claims up to p_want ready runs of the flows that a worker serves: new, woken and abandoned alike.
---
--- Older workers read perdure.assignment by position, so it cannot gain a field. A run that has a trace context gets
--- three more elements in `lineage` instead: '', which is no flow's name, the context, and its parent's id or ''.
-CREATE OR REPLACE FUNCTION perdure.claim(p_worker text, p_build text, p_lease float8, p_want int, p_root uuid)
-RETURNS perdure.assignment[] LANGUAGE plpgsql
+-- Takes a worker's session lock, for as long as this connection lasts. The lock is shared, so that a worker that doubts
+-- its connection can take it on a new one before it closes the old.
+CREATE OR REPLACE FUNCTION perdure.attend(p_worker text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM pg_advisory_lock_shared(hashtextextended(p_worker, 0));
+    INSERT INTO perdure.sessions VALUES (p_worker, pg_postmaster_start_time())
+    ON CONFLICT (worker) DO UPDATE SET server_started = excluded.server_started, missed_at = NULL;
+END $$;
+
+-- Claims ready runs of the flows that a worker serves: new, woken and abandoned alike. It takes up to p_want that need
+-- a process each, and up to p_want_shared of the others. The worker may start their steps for p_hold seconds.
+CREATE OR REPLACE FUNCTION perdure.claim(
+    p_worker text, p_build text, p_lease float8, p_want int, p_root uuid, p_want_shared int DEFAULT 0, p_hold float8 DEFAULT 0
+) RETURNS perdure.assignment[] LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     lane perdure.lane;
     picked uuid[];
-    room int := p_want;
+    room int;
     began timestamptz;
     taken perdure.assignment;
     claimed perdure.assignment[] := '{}';
     any_suspension bool := EXISTS (SELECT FROM perdure.suspensions WHERE workspace > '');
 BEGIN
-    FOREACH lane IN ARRAY perdure.lanes(p_worker, p_want) LOOP
-        CONTINUE WHEN lane.share = 0;
+    FOREACH lane IN ARRAY perdure.lanes(p_worker, p_want, p_want_shared) LOOP
+        room := least(lane.share, CASE WHEN lane.shared THEN p_want_shared ELSE p_want END);
+        CONTINUE WHEN room = 0;
         IF lane.limited THEN
-            picked := perdure.admit(lane.flow_id, least(lane.share, room), p_build, p_root);
+            picked := perdure.admit(lane.flow_id, room, p_build, p_root);
         ELSE
             -- The ids are picked in a statement of their own, so that no plan can run the locking query twice and claim
             -- too many.
@@ -1472,7 +1489,7 @@ BEGIN
                 SELECT id FROM perdure.runs r
                 WHERE flow_id = lane.flow_id AND ready_at IS NOT NULL AND gate = ''
                   AND perdure.claimable(r.id, r.root_id, r.diverged_builds, p_build, p_root)
-                ORDER BY priority DESC, created_at LIMIT least(lane.share, room) FOR UPDATE SKIP LOCKED
+                ORDER BY priority DESC, created_at LIMIT room FOR UPDATE SKIP LOCKED
             );
             IF any_suspension AND picked <> '{}' THEN
                 picked := perdure.set_aside(picked);
@@ -1491,20 +1508,26 @@ BEGIN
             RETURNING id::text, flow, version, epoch, uuid_send(seed),
                 CASE WHEN length(input) + pg_column_size(tags) + coalesce(length(trace), 0) <= 1500 AND state IS NULL
                     THEN input END,
-                workspace, tags,
-                CASE WHEN trace IS NULL THEN coalesce(lineage, '{}')
-                    ELSE lineage || ARRAY['', trace, coalesce(started_by::text, '')] END,
+                workspace, tags, coalesce(lineage, '{}'),
                 step_budgets, token, claim_reason, entries, commits, crashes, elapsed, mail,
-                flow_id, perdure.secrets_stamp(workspace), perdure.micros(created_at)
+                flow_id, perdure.secrets_stamp(workspace), perdure.micros(created_at),
+                lane.shared, coalesce(trace, ''), CASE WHEN trace IS NULL THEN '' ELSE coalesce(started_by::text, '') END
         LOOP
             IF taken.input IS NULL THEN
                 taken.tags := '{}';
             END IF;
             claimed := claimed || taken;
         END LOOP;
-        room := room - cardinality(picked);
-        EXIT WHEN room = 0;
+        IF lane.shared THEN
+            p_want_shared := p_want_shared - cardinality(picked);
+        ELSE
+            p_want := p_want - cardinality(picked);
+        END IF;
     END LOOP;
+    IF cardinality(claimed) > 0 THEN
+        INSERT INTO perdure.heads
+        SELECT run_id::uuid, commits, entries, elapsed, began + make_interval(secs => p_hold) FROM unnest(claimed);
+    END IF;
     RETURN claimed;
 END $$;
 
@@ -1529,76 +1552,86 @@ CREATE OR REPLACE FUNCTION perdure.heartbeat(p_ids uuid[], p_tokens bigint[], p_
 RETURNS TABLE (held bool, status perdure.status, mail int, pause_requested bool) LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 #variable_conflict use_column
+DECLARE
+    renewed bool[] := array_fill(NULL::bool, ARRAY[cardinality(p_ids)]);
+    place int;
 BEGIN
+    IF p_lease IS NOT NULL THEN
+        FOR place IN
+            UPDATE perdure.runs r SET
+                lease_until = clock_timestamp() + make_interval(secs => p_lease), elapsed = greatest(r.elapsed, mine.elapsed)
+            FROM unnest(p_ids, p_tokens, p_elapsed) WITH ORDINALITY mine (id, token, elapsed), LATERAL (
+                SELECT ctid FROM perdure.runs WHERE id = mine.id AND token IS NOT DISTINCT FROM mine.token
+                FOR NO KEY UPDATE SKIP LOCKED
+            ) locked
+            -- By address, since a plan that was made on a small table would join on the key by reading all rows.
+            WHERE r.ctid = locked.ctid RETURNING mine.ordinality
+        LOOP
+            renewed[place] := true;
+        END LOOP;
+    END IF;
     RETURN QUERY
-    WITH mine AS (
-        SELECT * FROM unnest(p_ids, p_tokens, p_elapsed) WITH ORDINALITY mine (id, token, elapsed, place)
-    ), locked AS MATERIALIZED (
-        SELECT mine.id, mine.elapsed FROM mine, LATERAL (
-            SELECT FROM perdure.runs r WHERE r.id = mine.id AND r.token IS NOT DISTINCT FROM mine.token
-            FOR NO KEY UPDATE SKIP LOCKED
-        ) r WHERE p_lease IS NOT NULL
-    ), renewed AS (
-        UPDATE perdure.runs r SET
-            lease_until = clock_timestamp() + make_interval(secs => p_lease),
-            elapsed = greatest(r.elapsed, p_elapsed[array_position(p_ids, r.id)])
-        WHERE r.id = ANY (ARRAY(SELECT id FROM locked))
-    )
-    SELECT CASE WHEN r.token IS DISTINCT FROM mine.token THEN false
-                WHEN mine.id IN (SELECT id FROM locked) THEN true END, r.status, r.mail,
+    SELECT CASE WHEN r.token IS DISTINCT FROM mine.token THEN false ELSE mine.renewed END, r.status, r.mail,
            r.pause_requested OR (r.workspace, r.flow_id) IN (
                SELECT workspace, flow_id FROM perdure.suspended_flows WHERE lifted_at IS NULL)
-    FROM mine LEFT JOIN LATERAL (SELECT * FROM perdure.runs WHERE id = mine.id LIMIT 1) r ON true
-    ORDER BY mine.place;
+    FROM unnest(p_ids, p_tokens, renewed) WITH ORDINALITY mine (id, token, renewed)
+    LEFT JOIN LATERAL (SELECT * FROM perdure.runs WHERE id = mine.id LIMIT 1) r ON true
+    ORDER BY mine.ordinality;
 END $$;
 
 -- The gate of the runs that a concurrency limit holds back for one key.
 CREATE OR REPLACE FUNCTION perdure.key_gate(p_workspace text, p_key text) RETURNS text LANGUAGE sql STABLE
 RETURN jsonb_build_array('concurrency', p_workspace, p_key)::text;
 
--- Divides p_want claims among the flows that have ready runs and that this worker serves. It skips through the index
--- from one flow to the next, so it never reads the backlog of a flow that the worker cannot serve.
-CREATE OR REPLACE FUNCTION perdure.lanes(p_worker text, p_want int) RETURNS perdure.lane[] LANGUAGE plpgsql STABLE AS $$
+-- Divides claims among the flows that have ready runs and that this worker serves: p_want_shared among those whose runs
+-- share processes, and p_want among the others. It skips through the index from one flow to the next, so it never reads
+-- the backlog of a flow that the worker cannot serve.
+CREATE OR REPLACE FUNCTION perdure.lanes(p_worker text, p_want int, p_want_shared int)
+RETURNS perdure.lane[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
     lowest bigint := (SELECT min(flow_id) FROM perdure.runs WHERE ready_at IS NOT NULL);
+    most int := greatest(p_want, p_want_shared);
     sole perdure.lane;
 BEGIN
     IF lowest IS NULL THEN
         RETURN '{}';
     END IF;
-    SELECT f.id, p_want, num_nonnulls(f.concurrency, f.rate_count) > 0 INTO sole FROM perdure.flows f, perdure.workers w
+    SELECT f.id, most, num_nonnulls(f.concurrency, f.rate_count) > 0, perdure.shares(w, f) INTO sole
+    FROM perdure.flows f, perdure.workers w
     WHERE f.id = lowest AND w.id = p_worker AND perdure.serves(w, f)
       AND (SELECT min(flow_id) FROM perdure.runs WHERE ready_at IS NOT NULL AND flow_id > lowest) IS NULL;
     IF FOUND THEN
         RETURN ARRAY[sole];
     END IF;
-    -- Each flow is listed twice. The first pass gives it as many claims as it has runs among the first p_want in the
-    -- queue. The second lets it use the claims that other flows could not.
+    -- Each flow is listed twice. The first pass gives it as many claims as it has runs at the front of the queue of
+    -- its kind. The second lets it use the claims that other flows could not.
     RETURN ARRAY(
         WITH RECURSIVE ready AS (
             SELECT lowest AS id
             UNION ALL
             SELECT (SELECT min(flow_id) FROM perdure.runs WHERE ready_at IS NOT NULL AND flow_id > ready.id)
             FROM ready WHERE ready.id IS NOT NULL
-        ), heads AS (
-            SELECT ready.id, row_number() OVER (ORDER BY head.priority DESC, head.created_at) AS place
+        ), fronts AS (
+            SELECT ready.id, kind.shared, kind.limited,
+                   row_number() OVER (PARTITION BY kind.shared ORDER BY head.priority DESC, head.created_at) AS place
             FROM ready, LATERAL (
+                SELECT perdure.shares(w, f) AS shared, num_nonnulls(f.concurrency, f.rate_count) > 0 AS limited
+                FROM perdure.workers w, perdure.flows f WHERE w.id = p_worker AND f.id = ready.id AND perdure.serves(w, f)
+                LIMIT 1
+            ) kind, LATERAL (
                 (SELECT priority, created_at FROM perdure.runs
                  WHERE flow_id = ready.id AND ready_at IS NOT NULL AND gate = ''
-                 ORDER BY priority DESC, created_at LIMIT p_want)
+                 ORDER BY priority DESC, created_at LIMIT CASE WHEN kind.shared THEN p_want_shared ELSE p_want END)
                 UNION ALL
                 (SELECT priority, created_at FROM perdure.runs
                  WHERE flow_id = ready.id AND ready_at IS NOT NULL AND gate > '' ORDER BY gate LIMIT 1)
             ) head
-            WHERE (SELECT perdure.serves(w, f) FROM perdure.workers w, perdure.flows f
-                   WHERE w.id = p_worker AND f.id = ready.id)
         ), shares AS (
-            SELECT id, min(place) AS place, count(*) FILTER (WHERE place <= p_want) AS share FROM heads GROUP BY id
+            SELECT id, shared, limited, min(place) AS place,
+                   count(*) FILTER (WHERE place <= CASE WHEN shared THEN p_want_shared ELSE p_want END) AS share
+            FROM fronts GROUP BY id, shared, limited
         )
-        SELECT ROW(
-            s.id, CASE pass WHEN 1 THEN s.share::int ELSE p_want END,
-            (SELECT num_nonnulls(concurrency, rate_count) > 0 FROM perdure.flows WHERE id = s.id)
-        )::perdure.lane
+        SELECT ROW(s.id, CASE pass WHEN 1 THEN s.share::int ELSE most END, s.limited, s.shared)::perdure.lane
         FROM shares s, unnest('{1,2}'::int[]) pass ORDER BY pass, s.place
     );
 END $$;
@@ -1610,6 +1643,8 @@ CREATE OR REPLACE FUNCTION perdure.let_go(
     p_reason text DEFAULT NULL, p_ready bool DEFAULT true, p_wake_at timestamptz DEFAULT NULL,
     p_topics text[] DEFAULT NULL, p_paused_by text DEFAULT NULL
 ) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    head perdure.heads := perdure.close_head(r.id);
 BEGIN
     IF r.pause_requested AND p_paused_by IS NULL THEN
         p_paused_by := 'operator';
@@ -1625,9 +1660,44 @@ BEGIN
         status = p_status, reason = p_reason, token = NULL, lease_until = NULL, claim_reason = p_next_reason,
         ready_at = CASE WHEN p_ready THEN now() END, wake_at = CASE WHEN NOT p_ready THEN p_wake_at END,
         topics = p_topics, resuming = p_status = 'running', pause_requested = false, paused_by = p_paused_by,
+        commits = coalesce(head.commits, commits), entries = coalesce(head.entries, entries),
+        elapsed = greatest(head.elapsed, elapsed),
         crashes = r.crashes, lapses = r.lapses, diverged_builds = r.diverged_builds
     WHERE id = r.id;
     PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);
+END $$;
+
+-- Finds the workers whose session lock has been gone for over a second. The sweep takes their runs without waiting for
+-- the leases. `due` is when to look again, if some worker is missing.
+--
+-- A closed connection does not prove death, so a worker has that second to take its lock again. A restart of Postgres
+-- ends every session and says nothing of the workers, so locks from before it count for nothing.
+CREATE OR REPLACE FUNCTION perdure.missing_workers(OUT gone text[], OUT due timestamptz) LANGUAGE plpgsql AS $$
+DECLARE
+    grace constant interval := '1.2 seconds';
+    s perdure.sessions;
+BEGIN
+    gone := '{}';
+    FOR s IN SELECT * FROM perdure.sessions ORDER BY worker LOOP
+        IF s.missed_at IS NULL AND s.server_started = pg_postmaster_start_time() THEN
+            IF pg_try_advisory_xact_lock(hashtextextended(s.worker, 0)) THEN
+                UPDATE perdure.sessions SET missed_at = clock_timestamp() WHERE worker = s.worker AND missed_at IS NULL;
+                due := least(due, clock_timestamp() + grace);
+            END IF;
+        ELSIF s.server_started <> pg_postmaster_start_time()
+            OR NOT EXISTS (SELECT FROM perdure.runs WHERE token IS NOT NULL AND worker = s.worker) AND s.missed_at + grace < now()
+        THEN
+            DELETE FROM perdure.sessions WHERE worker = (
+                SELECT worker FROM perdure.sessions same WHERE worker = s.worker AND same IS NOT DISTINCT FROM s
+                FOR UPDATE SKIP LOCKED
+            );
+        ELSIF s.missed_at + grace < now() THEN
+            gone := gone || s.worker;
+            due := least(due, now() + interval '0.1 seconds');  -- for the runs that this sweep cannot take
+        ELSE
+            due := least(due, s.missed_at + grace);
+        END IF;
+    END LOOP;
 END $$;
 
 -- Lets runs through the gates of keys that have room although no permit has just been returned: a deploy raised the
@@ -1678,15 +1748,20 @@ BEGIN
     END LOOP;
 END $$;
 
--- Makes runs ready whose timer is due or whose lease has expired, and delivers messages. Any daemon may call it at any
--- time. p_spare names runs to leave alone: the caller holds them, is back from an outage, and is about to release them
--- with their last results.
+-- Whether a worker puts the runs of a flow in shared processes.
+CREATE OR REPLACE FUNCTION perdure.shares(w perdure.workers, f perdure.flows) RETURNS bool LANGUAGE sql IMMUTABLE
+RETURN f.id = ANY (w.shared_flows) OR f.isolation IS NOT DISTINCT FROM 'shared';
+
+-- Makes runs ready whose timer is due, whose lease has expired or whose worker is gone, and delivers messages. Any
+-- daemon may call it at any time. p_spare names runs to leave alone: the caller holds them, is back from an outage, and
+-- is about to release them with their last results.
 CREATE OR REPLACE FUNCTION perdure.sweep(
     p_spare uuid[], p_max_lapses int,
     OUT readied int, OUT any_ready bool, OUT next_due float8, OUT unsealed bool, OUT delivered text[]
 ) LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
+    missing record := perdure.missing_workers();
     r perdure.runs;
 BEGIN
     UPDATE perdure.runs SET ready_at = wake_at, wake_at = NULL WHERE id = ANY (ARRAY(
@@ -1695,9 +1770,12 @@ BEGIN
     GET DIAGNOSTICS readied = ROW_COUNT;
 
     FOR r IN
-        SELECT * FROM perdure.runs WHERE token IS NOT NULL AND lease_until < now() AND id <> ALL (p_spare)
+        SELECT * FROM perdure.runs
+        WHERE token IS NOT NULL AND (lease_until < now() OR worker = ANY (missing.gone)) AND id <> ALL (p_spare)
         LIMIT 1000 FOR UPDATE SKIP LOCKED
     LOOP
+        -- Read after the lock, so that it shows the last commit. Until then its worker may still start a step.
+        CONTINUE WHEN (SELECT held_until FROM perdure.heads WHERE run_id = r.id) > clock_timestamp();
         r.lapses := r.lapses + 1;
         IF r.lapses < p_max_lapses THEN
             PERFORM perdure.let_go(r, 'lease_expired', 'lease_expired');
@@ -1713,6 +1791,7 @@ BEGIN
     delivered := perdure.deliver();
     any_ready := (SELECT min(flow_id) FROM perdure.runs WHERE ready_at IS NOT NULL) IS NOT NULL;
     next_due := extract(epoch FROM least(
+        missing.due,
         (SELECT min(wake_at) FROM perdure.runs WHERE wake_at IS NOT NULL),
         (SELECT min(expires_at) FROM perdure.admissions WHERE expires_at > now())
     ) - clock_timestamp());
@@ -1870,7 +1949,7 @@ BEGIN
         WHEN x.ending ->> 'ending' = 'failed' THEN perdure.end_run(p_id, 'failed', p_error => x.result, p_log => x.log)
         ELSE perdure.end_claim(p_id, x.ending, x.log)
     END;
-    RETURN posted OR coalesce(x.effects @> '[{"do": "cancel_child"}]', false);
+    RETURN posted OR coalesce(x.effects @? '$[*].do ? (@ == "cancel_child" || @ == "signal" || @ == "emit")', false);
 END $$;
 
 -- Replaces journal rows with the checkpoint that holds their entries.
@@ -1890,6 +1969,13 @@ BEGIN
         RAISE 'The journal of run % changed while it was folded.', p_id USING ERRCODE = 'PD002';
     END IF;
     INSERT INTO perdure.checkpoints VALUES (p_id, p_start, p_entries, p_data);
+END $$;
+
+-- Takes away the head of a run whose claim ends, and returns it for the caller to copy to the run's row, which the
+-- caller has locked. It is NULL if the run was not held.
+CREATE OR REPLACE FUNCTION perdure.close_head(p_id uuid, OUT head perdure.heads) LANGUAGE plpgsql AS $$
+BEGIN
+    DELETE FROM perdure.heads WHERE run_id = p_id RETURNING * INTO head;
 END $$;
 
 -- Applies every ending of a claim except a plain completion or failure. It is called only for a write that has passed
@@ -1932,16 +2018,17 @@ BEGIN
     RETURN false;
 END $$;
 
--- Commits a daemon's writes for many runs, and then claims up to p_want more runs, in one round trip and one
--- transaction. p_want includes the slots that these writes will free.
+-- Commits a daemon's writes for many runs, and then claims more runs, in one round trip and one transaction. p_want and
+-- p_want_shared include the slots that these writes will free.
 --
 -- It works in four stages.
---   1. One statement tries every write. It locks the run's row, skipping a row that is locked, and then checks the
---      fence: the epoch and the token must be those of the daemon's claim, and the write's number must be the next.
---      A claim needs the same lock, so a new owner never reads the log while an old owner's write is undecided. A write
---      that passes renews the lease and appends its entries to the journal.
+--   1. One statement tries every write. It locks the run's row against being taken away, skipping a row that is locked,
+--      and then checks the fence: the epoch and the token must be those of the daemon's claim, and the write's number
+--      must be the next. Whatever takes a run away locks its row FOR UPDATE, so a new owner never reads the log while
+--      an old owner's write is undecided. A write that passes moves the run's head and appends its entries to the
+--      journal. The run's own row, with its many indexes, is not written.
 --   2. The few writes that do more (start a child, open a wait, end the run) have an element in p_extras. Each is
---      applied if its write passed.
+--      applied if its write passed. These do write the run's row, so it is first locked for that.
 --   3. perdure.refusal gives a verdict on every write that did not pass. A daemon that lost an answer sends the same
 --      write again, and its number shows that it is already committed.
 --   4. Runs are claimed for the free slots.
@@ -1955,12 +2042,13 @@ END $$;
 -- `gated` that a limit held runs back, so that another claim may find runs behind them.
 CREATE OR REPLACE FUNCTION perdure.exchange(
     p_lease float8, p_format smallint, p_writes perdure.write[], p_extras perdure.extra[],
-    p_worker text, p_build text, p_root uuid, p_want int,
+    p_worker text, p_build text, p_root uuid, p_want int, p_want_shared int, p_hold float8,
     OUT verdicts int[], OUT pausing text[], OUT posted bool, OUT claimed perdure.assignment[], OUT gated bool
 ) LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off
 SET enable_hashjoin = off SET enable_mergejoin = off SET jit = off AS $$
 DECLARE
+    busy int[] := '{}';
     passed record;
     x perdure.extra;
     place int;
@@ -1970,20 +2058,27 @@ BEGIN
     END IF;
     verdicts := array_fill(NULL::int, ARRAY[cardinality(p_writes)]);
 
+    IF cardinality(p_extras) > 0 THEN
+        busy := ARRAY(
+            SELECT e.place FROM unnest(p_extras) e
+            WHERE NOT EXISTS (SELECT FROM perdure.runs WHERE id = e.run_id FOR NO KEY UPDATE SKIP LOCKED)
+        );
+    END IF;
     IF cardinality(p_writes) > 0 THEN
         FOR passed IN
             WITH advanced AS (
-                UPDATE perdure.runs r
-                SET commits = w.number, entries = r.entries + w.entries, elapsed = w.elapsed,
-                    lease_until = clock_timestamp() + make_interval(secs => p_lease)
-                FROM unnest(p_writes) WITH ORDINALITY w
-                -- The first condition only keeps a plan that was made on a table of one row from reading all rows.
-                WHERE r.id = ANY (ARRAY(SELECT run_id FROM unnest(p_writes))) AND r.id = (
-                    SELECT id FROM perdure.runs
-                    WHERE id = w.run_id AND epoch = w.epoch AND token IS NOT DISTINCT FROM w.token AND commits = w.number - 1
-                    FOR NO KEY UPDATE SKIP LOCKED
-                )
-                RETURNING w.ordinality, r.id, r.entries - w.entries AS start, w.entries, w.data, r.mail, r.pause_requested
+                UPDATE perdure.heads h
+                SET commits = w.number, entries = h.entries + w.entries, elapsed = w.elapsed,
+                    held_until = greatest(h.held_until, clock_timestamp() + make_interval(secs => w.hold))
+                FROM unnest(p_writes) WITH ORDINALITY w, LATERAL (
+                    SELECT id, mail, pause_requested, (SELECT ctid FROM perdure.heads WHERE run_id = w.run_id) AS head
+                    FROM perdure.runs
+                    WHERE id = w.run_id AND epoch = w.epoch AND token IS NOT DISTINCT FROM w.token
+                    FOR KEY SHARE SKIP LOCKED
+                ) r
+                -- By address, since a plan that was made on a small table would join on the key by reading all rows.
+                WHERE h.ctid = r.head AND h.commits = w.number - 1 AND w.ordinality <> ALL (busy)
+                RETURNING w.ordinality, r.id, h.entries - w.entries AS start, w.entries, w.data, r.mail, r.pause_requested
             ), appended AS (
                 INSERT INTO perdure.journal SELECT id, start, entries, p_format, data FROM advanced WHERE data IS NOT NULL
             )
@@ -1998,20 +2093,23 @@ BEGIN
 
     FOREACH x IN ARRAY p_extras LOOP
         IF verdicts[x.place] IS NOT NULL THEN
-            IF perdure.apply_extra(p_writes[x.place].run_id, x) THEN
+            IF perdure.apply_extra(x.run_id, x) THEN
                 posted := true;
             END IF;
         ELSIF x.ending IS NOT NULL THEN
             verdicts[x.place] := perdure.refusal(p_writes[x.place], true);
-            p_want := p_want - (verdicts[x.place] = -1)::int;  -- the run has not ended, so its slot is not free
+            IF verdicts[x.place] = -1 THEN  -- the run has not ended, so its slot, of either kind, is not free
+                p_want := p_want - 1;
+                p_want_shared := p_want_shared - 1;
+            END IF;
         END IF;
     END LOOP;
     FOREACH place IN ARRAY array_positions(verdicts, NULL) LOOP
         verdicts[place] := perdure.refusal(p_writes[place], false);
     END LOOP;
 
-    IF p_want > 0 THEN
-        claimed := perdure.claim(p_worker, p_build, p_lease, p_want, p_root);
+    IF p_want > 0 OR p_want_shared > 0 THEN
+        claimed := perdure.claim(p_worker, p_build, p_lease, greatest(0, p_want), p_root, greatest(0, p_want_shared), p_hold);
         gated := current_setting('perdure.gated', true) = 'yes';
     END IF;
 END $$;
@@ -2034,9 +2132,9 @@ DECLARE
         SELECT CASE
             WHEN status = 'cancelled' THEN -3
             WHEN epoch <> w.epoch THEN -2
-            WHEN commits = w.number AND (token = w.token OR p_ends) THEN mail
-            WHEN token = w.token AND commits = w.number - 1 THEN -1
-        END FROM perdure.runs WHERE id = w.run_id
+            WHEN coalesce(h.commits, r.commits) = w.number AND (token = w.token OR p_ends) THEN mail
+            WHEN token = w.token AND h.commits = w.number - 1 THEN -1
+        END FROM perdure.runs r LEFT JOIN perdure.heads h ON h.run_id = r.id WHERE id = w.run_id
     );
 BEGIN
     IF verdict >= 0 THEN
@@ -2336,11 +2434,11 @@ BEGIN
         f.version := coalesce(newest, 0) + 1;
         INSERT INTO perdure.flows (
             workspace, name, version, queue, input_schema, timeout, concurrency, concurrency_key, rate_count,
-            rate_period, max_runs_per_minute, spend_cap, spend_period, steps, triggers, source, document, uses
+            rate_period, max_runs_per_minute, spend_cap, spend_period, steps, triggers, isolation, source, document, uses
         ) VALUES (
             p_workspace, f.name, f.version, f.queue, f.input_schema, f.timeout, f.concurrency, f.concurrency_key,
             f.rate_count, f.rate_period, f.max_runs_per_minute, f.spend_cap, f.spend_period, f.steps, f.triggers,
-            p_source, p_document, p_uses
+            f.isolation, p_source, p_document, p_uses
         );
     END IF;
     -- A draft with other text is someone's unpublished work, and stays.
@@ -3418,6 +3516,11 @@ CREATE OR REPLACE FUNCTION perdure.list_runs(
     ORDER BY page.place
 $$;
 
+-- How many entries a run's log has. `entries` is the column of its row, which stands still while the run is held.
+CREATE OR REPLACE FUNCTION perdure.log_length(p_id uuid, p_entries int) RETURNS int LANGUAGE sql STABLE
+SET enable_seqscan = off
+RETURN coalesce((SELECT entries FROM perdure.heads WHERE run_id = p_id), p_entries);
+
 -- The last p_count minutes, hours or days, oldest first. Runs that are not yet tallied are counted on the spot,
 -- so it is exact whether or not anything calls perdure.tally.
 CREATE OR REPLACE FUNCTION perdure.outcomes(p_workspace text, p_flow text, p_tag text, p_per text, p_count int) RETURNS TABLE (
@@ -3934,11 +4037,14 @@ CREATE OR REPLACE FUNCTION perdure.end_run(
     p_reason text DEFAULT NULL, p_log bytea DEFAULT NULL, p_continued_as uuid DEFAULT NULL
 ) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
+    head perdure.heads := perdure.close_head(p_id);
     r record;
 BEGIN
     UPDATE perdure.runs SET
         status = p_status, output = p_output, error = p_error, reason = p_reason, continued_as = p_continued_as,
         finished_at = clock_timestamp(), token = NULL, lease_until = NULL, ready_at = NULL, wake_at = NULL,
+        commits = coalesce(head.commits, commits), entries = coalesce(head.entries, entries),
+        elapsed = greatest(head.elapsed, elapsed),
         topics = NULL, resuming = false, pause_requested = false, paused_by = NULL, diverged_builds = NULL
     WHERE id = p_id
     RETURNING coalesce(origin_id, id) AS address, origin_id, parent_id, entries, mail, has_dependents, flow, workspace,
@@ -4510,11 +4616,12 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (22, 15),
     (23, 15),
     (24, 15),
-    (25, 15);
+    (25, 15),
+    (26, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 21,
-    "digest": "8505113f8bf64bd2",
+    "revision": 23,
+    "digest": "6c0d2a70825bae95",
     "sources": {
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "5e41ccfeac479ce3",
@@ -4525,7 +4632,8 @@ UPDATE perdure.migrations SET functions = '{
         "answer_requests": "0bbcd80714d1783f",
         "answers": "0b6539d675063849",
         "apply_effects": "c7f20c51d1050c76",
-        "apply_extra": "6be1859347044a1d",
+        "apply_extra": "c83f3cddb15a260b",
+        "attend": "b15a40aa5b663787",
         "back_off": "813e0ecf2f0a7f3a",
         "backlog": "d3294de97f2cab31",
         "better_builds": "04df73fae05c9a5d",
@@ -4536,34 +4644,34 @@ UPDATE perdure.migrations SET functions = '{
         "check_replay": "2e42cdce4bd7f095",
         "check_transition": "056dc88c1e9abf2b",
         "checkpoint": "6f401640d33e8fcd",
-        "claim": "b1a09256a1652b9c",
+        "claim": "2e08f039614c29dc",
         "claimable": "007b35a3a732d60c",
         "claims_of": "eeef95f5fa73c14e",
         "clear": "40fbc85903070b76",
+        "close_head": "92c7c9452b1b7407",
         "code_flow": "7939a8ea75f8468e",
         "connect": "ba5e1fc3b72502b5",
         "connection_lock": "8c15df93c339bd66",
         "connection_stays": "1e1a6c3f8c535836",
-        "continue_run": "7ef3adc9a3d96187",
+        "continue_run": "b43fd053ae088068",
         "create_relative": "cc629d49418e6437",
         "create_replay": "ffb6dbd5e801f4e5",
         "create_runs": "0afe30667009bcdb",
-        "declare_for_release": "19af8e222eab2cbc",
-        "declared_spec": "ef75f86be5c92356",
+        "declared_spec": "ed3e2f6b85a6667c",
         "delete_events": "af2e6a9826ca06be",
         "delete_runs": "a9e918900ea264de",
         "deliver": "0a2d8de61eb2dca4",
         "deliver_to": "93dcd07900ad3c1a",
         "demand": "a9fcda342a7354eb",
         "end_claim": "2e652cbdf376250b",
-        "end_run": "274147df81925624",
+        "end_run": "b78ea778c165a0f0",
         "end_turn": "e78622bfbfa99016",
         "ended_between": "efefa2fdd87cdda5",
         "ended_durations": "5b83ce9ded13db81",
         "event_cursors": "a213a0a1b45b3813",
         "event_kind": "f972de54d569380d",
         "events_settled": "bb3bccd980b1e924",
-        "exchange": "1540b1eb843919b5",
+        "exchange": "762f4efc1254f16c",
         "expire_tables": "acdace2b6f6ba8a4",
         "failed_in_a_row": "4a4583ec7f02e8ba",
         "failure_groups": "7ea2243672317db0",
@@ -4579,7 +4687,7 @@ UPDATE perdure.migrations SET functions = '{
         "flows_with_runs": "9d92d11147a5d8bc",
         "follow_builds": "a51480faae377cac",
         "forget_runs": "6f90690b79bc68a6",
-        "heartbeat": "6d6ba4aedeec7595",
+        "heartbeat": "006db390787610d8",
         "hold_given_tables": "4bb58abab3e1bbe2",
         "hold_tables": "bb2d57f390b47df6",
         "identify": "f5b3e4d8c2993bc7",
@@ -4595,21 +4703,23 @@ UPDATE perdure.migrations SET functions = '{
         "json_value": "5e63ef9fa26dacf3",
         "keep_matching": "3d5288d4d55055e8",
         "key_gate": "47ef10932056d7e9",
-        "lanes": "75e42028dda5db82",
+        "lanes": "84e9ab4259734f33",
         "latest": "45a3f69bea9eac86",
-        "let_go": "6eb6049f2b40bdcf",
+        "let_go": "99985e7582ef9837",
         "let_out": "13887fc8c0512cce",
         "list_runs": "9ed20dbd67364cfd",
-        "live_builds": "ce00386bba040623",
+        "live_builds": "6e95b936434547ab",
         "live_triggers": "4d50a5ce612e3059",
         "lock_graph": "d0fb4837d3365ece",
         "lock_limits": "dc7904016424377f",
         "lock_run": "adde5847f0d8110e",
+        "log_length": "159ca99bc871d32e",
         "match_runs": "3bc4385422b13ce1",
         "meter": "2a0d4eef65149a5f",
         "meter_chain": "d57c9b4b1991df8d",
         "micros": "eff64d6789f4a26f",
         "misnamed": "ad27139607a2659e",
+        "missing_workers": "80e814e332d8da0e",
         "newest": "6a26621a48a15108",
         "next_in_chain": "07a854ed31d16def",
         "note_end": "fa932841b1064e78",
@@ -4624,14 +4734,15 @@ UPDATE perdure.migrations SET functions = '{
         "paused_runs": "58d00bec3d2a19a3",
         "post_message": "e2b37e2bf16be059",
         "post_signal": "8e462249b5290a75",
-        "publish": "563db0f4dbcdadb1",
+        "publish": "08491804fb42ba4e",
         "put_back": "fc8cd772d410ad2b",
         "queue_backlogs": "9e6410a4bcd3428d",
         "read_mail": "a3ee1e51669cad6b",
         "record": "065e83de0696213a",
         "record_control": "c8d661e2df172a1d",
-        "refusal": "332c8d76dcdae327",
-        "register_build": "056d73dee76f472e",
+        "refusal": "c683c3f98507c93f",
+        "refuse_old_worker": "515e28e350137c53",
+        "register_build": "f68ee71027d7282b",
         "reopen_gates": "1202709c9a21b912",
         "request_connection": "39f5dc309fadea2a",
         "resolve": "120cfc16d68ce946",
@@ -4650,8 +4761,8 @@ UPDATE perdure.migrations SET functions = '{
         "serves": "e82273e090a09140",
         "set_aside": "3a7242d2acca978d",
         "set_aside_all": "e1c1c22c7312271c",
+        "shares": "716f8721affbd0ed",
         "signal": "da32a49dbbd6a767",
-        "stand_release_aside": "accd9e645a7173af",
         "start": "facc22a146191060",
         "start_child": "bc00e5f4ee590e09",
         "step_name": "f9f7bab2cc9eed29",
@@ -4660,7 +4771,7 @@ UPDATE perdure.migrations SET functions = '{
         "suspended_flows": "be039fa7df548064",
         "suspension_of": "17751be36215c5a7",
         "suspension_reason": "bc4fe82894571e95",
-        "sweep": "37551ada90529e15",
+        "sweep": "51a6f686d8e48592",
         "sync_triggers": "44be09c5bd886a83",
         "tables_in": "12e4b628c1b30abc",
         "take_over": "68a97cc4cb37749c",
@@ -4681,6 +4792,6 @@ UPDATE perdure.migrations SET functions = '{
         "wanted_by_builds": "205dffa1b8eb4e7f",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 25;
+}' WHERE version = 26;
 
 COMMIT;

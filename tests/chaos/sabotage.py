@@ -17,6 +17,7 @@ class Guard(NamedTuple):
     file: str
     text: str
     replacement: str
+    also_removed: tuple[str, ...] = ()
 
 
 GUARDS = {
@@ -24,8 +25,9 @@ GUARDS = {
     "fence": Guard(
         "one worker at a time makes progress",
         "store/functions/commits/exchange.sql",
-        " AND epoch = w.epoch AND token IS NOT DISTINCT FROM w.token AND commits = w.number - 1",
+        " AND epoch = w.epoch AND token IS NOT DISTINCT FROM w.token",
         "",
+        (" AND h.commits = w.number - 1",),
     ),
     "commit-wait": Guard(
         "a completed step never runs again",
@@ -66,8 +68,8 @@ GUARDS = {
     "chain-events": Guard(
         "a chain is one thing",
         "store/functions/chains/continue_run.sql",
-        "IF e ? 'events' THEN",
-        "IF false THEN",
+        "perdure.carry_events(r, e -> 'events');",
+        "perdure.carry_events(r, e -> 'events') WHERE false;",
     ),
     "chain-control": Guard(
         "a chain is one thing",
@@ -81,8 +83,10 @@ GUARDS = {
 def copy_without(guard, folder):
     package = shutil.copytree(Path(perdure.__file__).parent, folder / "perdure")
     source = (package / guard.file).read_text()
-    assert source.count(guard.text) == 1, f"{guard.file} has changed: say anew how to take this guard out"
-    (package / guard.file).write_text(source.replace(guard.text, guard.replacement))
+    for text, replacement in [(guard.text, guard.replacement), *((text, "") for text in guard.also_removed)]:
+        assert source.count(text) == 1, f"{guard.file} has changed: say anew how to take this guard out"
+        source = source.replace(text, replacement)
+    (package / guard.file).write_text(source)
     schema.record(package / "store" / "functions")
 
 

@@ -12,16 +12,19 @@ from tests.support.waiting import until
 
 SET_UP = """
 INSERT INTO perdure.flows (name, version) VALUES ('quick', 1);
-INSERT INTO perdure.workers
-SELECT 'worker', 'build', 16, ARRAY[id], '{}', '{}', now(), now(), 'infinity' FROM perdure.flows;
+INSERT INTO perdure.workers (id, build, slots, flows, offers, queues, live_until, shared_flows)
+SELECT 'worker', 'build', 16, ARRAY[id], '{}', '{}', 'infinity', '{}' FROM perdure.flows;
 ALTER TABLE perdure.runs SET (autovacuum_enabled = off);
 ALTER TABLE perdure.journal SET (autovacuum_enabled = off);
+ALTER TABLE perdure.heads SET (autovacuum_enabled = off);
 """
 FILL = """
 WITH queued AS (
     INSERT INTO perdure.runs (id, workspace, flow_id, flow, version, key, created_at, ready_at, priority, seed, input)
     SELECT gen_random_uuid(), 'default', f.id, f.name, 1, gen_random_uuid(), now(), now(), -1, gen_random_uuid(), ''
     FROM perdure.flows f, generate_series(1, $1) RETURNING id
+), others AS (
+    INSERT INTO perdure.heads SELECT gen_random_uuid(), 0, 0, 0, now() FROM queued
 )
 INSERT INTO perdure.journal SELECT id, 0, 1, 1, '' FROM queued
 """
@@ -41,7 +44,7 @@ async def rows_read_in_a_runs_life(connection):
         return row
 
     def exchange(what, writes=(), extras=(), want=0):
-        return do(what, "exchange", 10, 1, list(writes), list(extras), "worker", "build", None, want)
+        return do(what, "exchange", 10, 1, list(writes), list(extras), "worker", "build", None, want, 0, 1)
 
     await connection.execute("BEGIN")
     new = {"id": str(uuid.uuid4()), "flow": "quick", "version": 1, "key": "key", "input": ""}
@@ -49,17 +52,18 @@ async def rows_read_in_a_runs_life(connection):
     await do("start again", "create_runs", "default", to_jsonb([new | {"id": str(uuid.uuid4())}]))
     (run,) = (await exchange("claim", want=1))["claimed"]
     held = run["run_id"], run["epoch"], run["token"]
-    assert (await exchange("step", [(*held, 1, 1, b"step", 0)]))["verdicts"] == [0]
-    assert (await exchange("step again", [(*held, 1, 1, b"step", 0)]))["verdicts"] == [0]
+    assert (await exchange("step", [(*held, 1, 1, b"step", 0, 1)]))["verdicts"] == [0]
+    assert (await exchange("step again", [(*held, 1, 1, b"step", 0, 1)]))["verdicts"] == [0]
     await do("log", "log_page", run["run_id"], 0, 1000)
-    await do("heartbeat", "heartbeat", [run["run_id"]], [run["token"]], [0], 10, "other", "build", 1, [], [], [])
+    await do("heartbeat", "heartbeat", [run["run_id"]], [run["token"]], [0], 10, "other", "build", 1, [], [], [], [])
     await do("signal", "post_signal", "default", run["run_id"], "go", b"", "ada")
     await do("delivery", "deliver")
     await do("mail", "read_mail", run["run_id"], to_jsonb(Wanted({"signal:go": 1}, [], [])), 100, 1000)
     await do("list", "list_runs", "default", None, None, None, None, None, None, 10, None)
     await do("pause", "pause", "default", run["run_id"], "ada")
     await do("sweep", "sweep", [], 5)
-    await exchange("end", [(*held, 2, 0, None, 0)], [(1, False, None, None, '{"ending": "completed"}', b"", b"log")])
+    ending = 1, False, None, None, '{"ending": "completed"}', b"", b"log", run["run_id"]
+    await exchange("end", [(*held, 2, 0, None, 0, 1)], [ending])
     assert (await do("result", "finished_runs", "default", [run["run_id"]]))["status"] == "completed"
     await connection.execute("ROLLBACK")
     return read
@@ -95,7 +99,7 @@ FROM perdure.flows f, generate_series($1::int, $2) number, generate_series(0, 2)
 
 
 async def claim(connection):
-    row = await connection.fetchrow(query("exchange"), 10, 1, [], [], "worker", "build", None, 16)
+    row = await connection.fetchrow(query("exchange"), 10, 1, [], [], "worker", "build", None, 16, 0, 1)
     return [str(run["run_id"]) for run in row["claimed"] or ()]
 
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import re
 import sys
 from collections import Counter
 from decimal import Decimal
@@ -154,7 +153,7 @@ async def test_what_the_release_left_is_finished_and_its_client_goes_on(release,
     await assert_done_once(cluster, effects)
 
 
-async def test_a_worker_of_the_release_that_is_left_running_works_or_claims_nothing_and_says_why(
+async def test_a_worker_of_the_release_that_is_left_running_claims_nothing_and_says_why(
     release, cluster, effects, web_app
 ):
     old = await release_worker(release, cluster)
@@ -162,26 +161,18 @@ async def test_a_worker_of_the_release_that_is_left_running_works_or_claims_noth
     await effects.seen("held")
 
     await cluster.migrate()
-    effects.open("upgraded")
     client = cluster.client
     fresh = [await client.start(call) for call in (shop.plain(1), shop.billed(shop.ORDER))]
 
-    def says_why():
-        complaints = [str(event) for event in old.events() if event["level"] in ("warning", "error")]
-        return any(re.search("upgrade|newer", complaint, re.IGNORECASE) for complaint in complaints)
+    assert "Upgrade this worker" in (await old.logged("cannot renew leases; trying again"))["error"]
+    await old.logged("lease not renewed in time")
+    restarted = cluster.launch(APP, env=release.env)
+    assert await restarted.exit_code() != 0
+    assert "Upgrade this worker" in restarted.output
 
-    async def works():
-        infos = [await run.info() for run in fresh]
-        assert all(info.status in ("pending", "running", "completed") for info in infos), infos
-        return all(info.status == "completed" for info in infos)
-
-    async def one_or_the_other():
-        return says_why() or await works()
-
-    await until(one_or_the_other, "the release's worker to do the runs, or to say that it must be upgraded")
+    effects.open("upgraded")
     new = await cluster.worker(APP)
     held = await client.start("killed", key="killed")
     assert [await result(run) for run in (held, *fresh)] == [1145, 2, RECEIPT]
-    if says_why():
-        assert {claim.worker for run in fresh for claim in (await run.info()).claims} == {new.id}
+    assert {claim.worker for run in fresh for claim in (await run.info()).claims} == {new.id}
     await assert_done_once(cluster, effects)

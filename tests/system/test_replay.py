@@ -289,7 +289,7 @@ async def test_a_run_whose_input_changed_after_its_transaction_committed_says_so
     await until(lambda: cluster.sql(BOOKED))
     first.kill()
     # Without the mark that the step began, the log has nothing to diverge from.
-    await cluster.sql("WITH unmarked AS (DELETE FROM perdure.journal) UPDATE perdure.runs SET entries = 0")
+    await cluster.sql("WITH unmarked AS (DELETE FROM perdure.journal) UPDATE perdure.heads SET entries = 0")
     effects.open("dearer")
     await cluster.worker("replays")
 

@@ -26,6 +26,11 @@ class Catalog:
         self.capabilities: list[str] = []  # the actions and steps that documents may use here
         self.graphs: dict[int, Graph] = {}  # a published version never changes
 
+    @property
+    def shared(self) -> list[int]:
+        """The code flows whose runs share processes."""
+        return [id for id, spec in self.specs.items() if spec.isolation == "shared"]
+
     async def register(self, manifest: Manifest) -> None:
         build = self._settings.build or _name_of(manifest)
         rows = await self._database.fetch("register_build", build, to_jsonb(manifest.flows), self._settings.deployed)

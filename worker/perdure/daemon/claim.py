@@ -16,7 +16,7 @@ from perdure.daemon.settings import Settings
 from perdure.daemon.storage_thread import Graph, StorageThread
 from perdure.daemon.telemetry.logging import labels_of, log
 from perdure.daemon.telemetry.metrics import Metrics
-from perdure.daemon.write_buffer import WriteBuffer
+from perdure.daemon.write_buffer import Write, WriteBuffer
 from perdure.executor import processes, protocol
 from perdure.executor.protocol import uptime
 from perdure.model import claims, failures
@@ -27,12 +27,13 @@ from perdure.model.text import readable
 from perdure.store.database import Database
 
 CHECK_EVERY = 0.05
+_CLOCK_SLACK = 5_000  # microseconds
 
 
 def sure_until(asked: float, lease: float) -> float:
-    """The uptime until which a lease is certain, less the time for a check to notice and for its kill to take effect.
+    """The uptime until which a lease or a hold is certain, less the time for a check to notice and to kill.
 
-    It counts from when the lease was asked for, since the database begins it later.
+    It counts from when it was asked for, since the database begins it later.
     """
     return asked + lease - 2 * CHECK_EVERY
 
@@ -53,12 +54,22 @@ class Services:
 
 class Claim:
     def __init__(
-        self, run: claims.Assignment, deadline: float, services: Services, pool: Pool, on_close: Callable[[Claim], None]
+        self,
+        run: claims.Assignment,
+        asked: float,
+        hold: float,
+        services: Services,
+        pool: Pool,
+        on_close: Callable[[Claim], None],
     ) -> None:
+        """`asked` is the uptime at which the claim was asked for."""
         self._services = services
         self._on_close = on_close
         self.run = run
-        self.deadline = deadline  # the uptime until which the lease is certain
+        self.deadline = sure_until(asked, services.settings.lease)  # past this uptime its steps are killed
+        self._held_until = sure_until(asked, hold)  # and past this one no step starts
+        self.misses = 0  # how often in a row the hold ran out before a step could start
+        self._told_clock = 0
         self.buffer = WriteBuffer(run)
         self._requests = Requests(
             run, services.storage, services.database, services.transaction_permits, self._tell, self._on_error
@@ -158,7 +169,8 @@ class Claim:
         return claims.Released("released", reason, self._services.clock.now() + 1_000_000)
 
     def _progress(self) -> protocol.Progress:
-        return protocol.Progress(self.buffer.committed, self.deadline, self._services.clock.offset)
+        self._told_clock = self._services.clock.offset
+        return protocol.Progress(self.buffer.committed, self._held_until, self._told_clock)
 
     def _tell(self, message: protocol.ToExecutor) -> None:
         if self._executor:
@@ -166,21 +178,26 @@ class Claim:
 
     # What the database says
 
-    def heard(self, mail: int, pausing: bool, deadline: float | None) -> None:
-        """Takes in what was just read from the run's row.
-
-        A deadline means that the lease was renewed, and that all acknowledged writes are committed.
-        """
+    def heard(self, mail: int, pausing: bool) -> None:
+        """Takes in what was just read from the run's row."""
         if pausing:
             self.stop()
         if mail > self._mail:
             self._mail = mail
             self._tell(protocol.Wake())
-        if deadline is not None:
-            if deadline > self.deadline:
-                self.deadline = deadline
-            if self._executor:
-                self._executor.send(self._progress())
+
+    def renewed(self, deadline: float) -> None:
+        self.deadline = max(self.deadline, deadline)
+        if abs(self._services.clock.offset - self._told_clock) > _CLOCK_SLACK:
+            self._tell(self._progress())
+
+    def committed(self, write: Write) -> None:
+        # The hold counts from the first sending of the write, since that may be the one that committed.
+        held_until = self._held_until = sure_until(write.first_sent, write.hold)
+        if held_until > self.deadline:
+            self.deadline = held_until
+        if self._executor:
+            self._executor.send(self._progress())
 
     def stop(self) -> None:
         """Releases the run at the next step boundary."""
@@ -236,7 +253,9 @@ class Claim:
 
     def _append(self, append: protocol.Append) -> None:
         if append.progressed:
-            self._crashes, self._in_flight = 0, None
+            self._crashes, self._in_flight, self.misses = 0, None, 0
+        elif append.urgent and not (append.entries or append.effects):
+            self.misses += 1
         self._in_flight = append.in_flight or self._in_flight
         self.buffer.add(append)
         self._services.commits.add(self, urgent=append.urgent)

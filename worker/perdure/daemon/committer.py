@@ -6,6 +6,9 @@ the next wait, briefly, for more writes: most of a statement's cost is the same 
 A large write, such as a child's input of 16 MiB, may take longer to send than every other run can wait. So it leaves
 the batch, and goes alone on a second connection, through the same statement and so the same fence. A claim has only
 one write under way at a time, which keeps its writes in order whichever way each one goes.
+
+A claim and each commit also get a **hold**: about a second in which nobody takes the run, even from a worker that seems
+dead. Steps start only within it. It is short so that a dead worker's runs move soon, and grows where commits are slow.
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ from collections.abc import Callable, Container, Iterable
 from functools import partial
 
 from perdure.daemon.catalog import Catalog
-from perdure.daemon.claim import Claim, sure_until
+from perdure.daemon.claim import Claim
 from perdure.daemon.commit_queue import CommitQueue
 from perdure.daemon.settings import Settings
 from perdure.daemon.slots import Slots
@@ -39,6 +42,7 @@ _BUSY, _CANCELLED = -1, -3
 _MAX_CLAIMS = 64
 _RETRY_BUSY = 0.005
 _CROWD = 4
+_HOLD = 1.0
 _FULL_BATCH = 2 * SMALL_WRITE
 
 
@@ -89,6 +93,7 @@ class Committer:
         self._large_writes: dict[Claim, Write] = {}  # in the order of their turns
         self._has_large = asyncio.Event()
         self._loop = asyncio.get_running_loop()
+        self._hold = min(_HOLD, self._lease)
         self._look = False  # whether a run may be ready
         self.quiet = asyncio.Event()  # no statement that may claim runs is under way
         self.quiet.set()
@@ -146,7 +151,7 @@ class Committer:
         for claim in writers:
             if weight >= _FULL_BATCH:
                 self._queue.add(claim, urgent=True)
-            elif not claim.over and (write := claim.buffer.next_write(now)):
+            elif not claim.over and (write := claim.buffer.next_write(now, self._hold_for(claim))):
                 if write.weight > SMALL_WRITE:
                     self._large_writes[claim] = write
                     self._has_large.set()
@@ -154,6 +159,10 @@ class Committer:
                     batch.append((claim, write))
                     weight += write.weight
         return batch
+
+    def _hold_for(self, claim: Claim) -> float:
+        """One miss is usual after a pause. More mean that the answer takes too long to reach the executor."""
+        return self._hold if claim.misses < 2 else min(self._lease, self._hold * 2.0 ** min(claim.misses - 1, 20))
 
     async def _exchange_or_isolate(self, batch: Batch) -> None:
         """If the database refuses a batch, the run that caused it is found and paused, and the others go on."""
@@ -191,11 +200,10 @@ class Committer:
             run, append = claim.run, write.append
             weight += write.weight
             journalled = write.data if append.entries and write.log is None else None
-            writes.append(
-                (run.run_id, run.epoch, run.token, write.number, len(append.entries), journalled, claim.elapsed)
-            )
+            count, elapsed = len(append.entries), claim.elapsed
+            writes.append((run.run_id, run.epoch, run.token, write.number, count, journalled, elapsed, write.hold))
             if write.ending or append.effects or write.recovered or write.replayed is not None:
-                extras.append(_extra(len(writes), write))
+                extras.append(_extra(len(writes), run.run_id, write))
                 freed += write.ending is not None
                 look |= write.ending is not None or append.starts_runs
         want = min(slots.free + freed, _MAX_CLAIMS) if look and may_claim and slots.claiming else 0
@@ -203,15 +211,17 @@ class Committer:
             self._look = False
         elif not batch:
             return
-        sent = uptime()
+        sent, hold = uptime(), self._hold
         ((verdicts, pausing, posted, claimed, gated),) = await lane.database.fetch(
             "exchange", self._lease, LOG_FORMAT, writes, extras, self._worker_id, self._catalog.build, slots.only, want,
-            size=weight,
+            0, hold, size=weight,
         )  # fmt: skip
         answered = uptime()
+        if may_claim:
+            self._hold = min(self._lease, max(_HOLD, 3 * (answered - sent)))
         steps, size = self._apply(batch, verdicts, pausing or ())
         for columns in claimed or ():
-            slots.add(claims.Assignment(*columns), sure_until(sent, self._lease))
+            slots.add(claims.Assignment(*columns), sent, hold)
         if (want and (len(claimed or ()) == want or gated)) or (look and not may_claim):
             self.look()
         if posted:
@@ -232,8 +242,8 @@ class Committer:
             else:
                 more = claim.buffer.acknowledge(write)
                 if not write.ending:
-                    # The lease counts from the first sending of the write, since that may be the one that committed.
-                    claim.heard(verdict, claim.run.run_id in pausing, sure_until(write.first_sent, self._lease))
+                    claim.heard(verdict, claim.run.run_id in pausing)
+                    claim.committed(write)
                     if more:
                         self._queue.add(claim, urgent=True)
                 steps += write.append.steps
@@ -241,6 +251,8 @@ class Committer:
                 self._reporter.committed(claim.run, write)
                 if write.append.starts_runs:
                     self._notifier.send(Notice.READY)
+                if write.append.answers:
+                    self._notifier.send(Notice.ANSWERED)
                 if write.ending:
                     self._ended(claim, write)
         return steps, size
@@ -255,7 +267,7 @@ class Committer:
             self._notifier.send(Notice.READY)
 
 
-def _extra(place: int, write: Write) -> tuple[object, ...]:
+def _extra(place: int, run_id: str, write: Write) -> tuple[object, ...]:
     ending, result = None, None
     if type(write.ending) is claims.Completed:
         ending, result = '{"ending": "completed"}', write.ending.output
@@ -264,4 +276,4 @@ def _extra(place: int, write: Write) -> tuple[object, ...]:
     elif write.ending:
         ending = to_jsonb(write.ending)
     effects = f"[{b','.join(write.append.effects).decode()}]" if write.append.effects else None
-    return place, write.recovered, write.replayed, effects, ending, result, write.log
+    return place, write.recovered, write.replayed, effects, ending, result, write.log, run_id

@@ -26,14 +26,14 @@ from perdure.daemon.maintenance.retention import retain_forever
 from perdure.daemon.maintenance.sweeper import Sweeper
 from perdure.daemon.maintenance.table_expiry import expire_forever
 from perdure.daemon.pool import Pool
+from perdure.daemon.presence import Presence
 from perdure.daemon.settings import Settings
 from perdure.daemon.sidecar import Sidecar
 from perdure.daemon.slots import Slots
 from perdure.daemon.storage_thread import StorageThread
-from perdure.daemon.telemetry.gauges import Gauges
 from perdure.daemon.telemetry.logging import log
 from perdure.daemon.telemetry.metrics import Metrics
-from perdure.daemon.telemetry.probes import Probes
+from perdure.daemon.telemetry.monitor import Monitor
 from perdure.daemon.telemetry.reporting import Reporter
 from perdure.daemon.telemetry.tracing import configured_tracing
 from perdure.model import claims
@@ -74,9 +74,7 @@ class Daemon:
         self._cleanup.push_async_callback(self._withdraw)
         if address := self._settings.metrics:
             self._metrics.database_up.set_function(lambda: self._heartbeat.problem is None)
-            probes = Probes(address, self._metrics, self._why_not_ready, Gauges(self._database, self._metrics).refresh)
-            self._cleanup.callback(probes.close)
-            log.info("serving metrics", address=f"{address[0]}:{probes.server_address[1]}")
+            self._monitor.serve(address)
 
     def _assemble(self) -> None:
         """Makes each part, and hands it the parts that it uses. Only this class knows them all."""
@@ -113,6 +111,8 @@ class Daemon:
         cleanup.callback(self._committer.close)
         self._heartbeat = Heartbeat(settings, self._id, catalog, slots, clock, metrics, on_freed=self._committer.look)
         cleanup.callback(self._heartbeat.close)
+        self._presence = Presence(self._id, database, slots)
+        cleanup.callback(self._presence.close)
         self._sweeper = Sweeper(
             database,
             notifier,
@@ -123,6 +123,8 @@ class Daemon:
             on_uncompacted=self._compactor.wake,
         )
         self._sidecar = Sidecar(settings, catalog, database)
+        self._monitor = Monitor(database, self._id, metrics, self._why_not_ready)
+        cleanup.callback(self._monitor.close)
 
     async def _prepare_schema(self) -> None:
         database = Database(self._settings.database_url, "migrate")
@@ -186,6 +188,7 @@ class Daemon:
             self._sweeper.run,
             self._delivery.run,
             self._compactor.run,
+            self._monitor.run,
             self._tidy_pool_forever,
             self._replace_pool_forever,
             partial(checkpoint_forever, self._slots, storage, metrics, settings.checkpoint_every),
@@ -193,6 +196,8 @@ class Daemon:
             partial(collect_forever, storage, metrics, settings.retention),
             partial(listen, settings.database_url, notices),
         ]
+        if settings.slots:
+            services.append(self._presence.run)
         if settings.retention is not None:
             services.append(partial(retain_forever, storage, metrics, settings.retention))
         return services

@@ -87,6 +87,7 @@ class Heartbeat:
             list(self._catalog.specs) if self._serving else [],
             self._catalog.capabilities if self._serving else [],
             self._settings.queues,
+            self._catalog.shared,
         )
         self._clock.read(row["now"], sent, uptime())
         self._metrics.heartbeat_seconds.observe(uptime() - sent)
@@ -96,7 +97,7 @@ class Heartbeat:
             log.info("the database is back")
         self.problem = None
         self._hear(held, row["leases"], deadline := sure_until(sent, self._settings.lease))
-        # A row that was locked is tried again soon, unless the commit that locked it renews it first.
+        # A row that was locked is tried again soon.
         if any(not claim.over and claim.deadline < deadline - self._every for claim in held):
             self._due = min(self._due, uptime() + _RETRY)
 
@@ -108,7 +109,9 @@ class Heartbeat:
     def _hear(self, held: list[Claim], leases: Sequence[Row], deadline: float | None) -> None:
         for claim, (renewed, status, mail, pausing) in zip(held, leases, strict=True):
             if renewed is not False:
-                claim.heard(mail, pausing, deadline if renewed else None)
+                claim.heard(mail, pausing)
+                if renewed and deadline:
+                    claim.renewed(deadline)
             # A claim that is ending may have released the lease itself. Its commit will tell.
             elif not claim.ending:
                 claim.lose(cancelled=status == "cancelled")

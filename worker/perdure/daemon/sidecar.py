@@ -16,7 +16,7 @@ from perdure.daemon.executors import describe_exit
 from perdure.daemon.settings import Settings
 from perdure.daemon.telemetry.logging import log
 from perdure.executor import processes
-from perdure.model.errors import InvalidInput, Unavailable
+from perdure.model.errors import Unavailable
 from perdure.store.database import Database
 
 _LOOK_EVERY = 1.0
@@ -37,16 +37,6 @@ class Setup(msgspec.Struct, frozen=True, kw_only=True):
     grace: float
     log_level: str
     log_json: bool | None
-
-
-def listen_on(address: tuple[str, int], flag: str) -> socket.socket:
-    """The daemon holds the port, so that it stays the same, and callers only wait, while the sidecar is replaced."""
-    host, port = address
-    try:
-        return socket.create_server(address, family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=1024)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise InvalidInput(f"Cannot listen on {host}:{port}: {cause}. Give {flag} another address.") from None
 
 
 class Sidecar:

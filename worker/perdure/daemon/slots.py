@@ -43,8 +43,9 @@ class Slots:
     def free(self) -> int:
         return self._size - len(self.claims)
 
-    def add(self, run: Assignment, deadline: float) -> None:
-        claim, metrics = Claim(run, deadline, self._services, self._pool(), self._remove), self._services.metrics
+    def add(self, run: Assignment, asked: float, hold: float) -> None:
+        metrics = self._services.metrics
+        claim = Claim(run, asked, hold, self._services, self._pool(), self._remove)
         self.claims[claim] = None
         self._emptied.clear()
         self._occupied.set()

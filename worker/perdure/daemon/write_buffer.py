@@ -29,6 +29,7 @@ class Write(msgspec.Struct, gc=False):
     data: bytes
     weight: int
     first_sent: float
+    hold: float  # for how many seconds after its commit the run is sure to stay with this worker
     replayed: int | None
     recovered: bool = False  # it is the first progress of a claim that follows others
     ending: Ending | None = None
@@ -69,7 +70,7 @@ class WriteBuffer:
     def checkpointed(self, entries: int) -> None:
         self.in_journal -= entries
 
-    def next_write(self, now: float) -> Write | None:
+    def next_write(self, now: float, hold: float) -> Write | None:
         appends = self._appends
         if self.write or not (appends or self.ending or self._replayed is not None):
             return self.write
@@ -81,7 +82,7 @@ class WriteBuffer:
                 weight = merged
                 append.extend(appends.popleft())
             data = b"".join(append.entries)
-        write = self.write = Write(self._commits + 1, append, data, weight, now, self._replayed)
+        write = self.write = Write(self._commits + 1, append, data, weight, now, hold, self._replayed)
         self._replayed = None
         if self._recovering and append.progressed:
             write.recovered, self._recovering = True, False

@@ -58,7 +58,7 @@ class Host(Protocol):
         """Called when replay has reached the end of the log, with the number of steps that the log answered."""
 
     def may_start(self) -> bool:
-        """False while the lease may have expired. The host calls `Execution.advance` once it is renewed."""
+        """False while another worker may have taken the run. The host finds out, and then calls `Execution.advance`."""
 
     def set_idle(self, idle: bool) -> None:
         """Tells whether the flow is only waiting. Its timeout does not run meanwhile."""

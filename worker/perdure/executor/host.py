@@ -111,7 +111,14 @@ class DaemonHost:
         return self._progress.clock + int(uptime() * 1e6)
 
     def may_start(self) -> bool:
-        return uptime() < self._progress.deadline
+        if uptime() < self._progress.deadline:
+            return True
+        # Any commit brings a new hold, and an advance. With nothing to commit, an empty write does.
+        if self._sequence > self._progress.committed:
+            self.commit()
+        else:
+            self.write(None, urgent=True)
+        return False
 
     # The log
 

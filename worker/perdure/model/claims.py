@@ -35,13 +35,10 @@ class Assignment(msgspec.Struct, array_like=True):
     flow_id: int = 0
     secrets_stamp: int = 0  # 0 if its workspace has no stored secret
     created_at: Micros = 0
-    state: bytes | None = None
+    shared: bool = False  # whether its flow's runs share processes
     trace: str = ""  # the context that it was started in; see model/traces.py
     started_by: str = ""  # its parent's id, if it has a trace
-
-    def __post_init__(self) -> None:
-        if "" in self.lineage:  # the trace and the parent come packed into the lineage; perdure.claim says why
-            *self.lineage, _, self.trace, self.started_by = self.lineage
+    state: bytes | None = None  # not in the SQL type, and so last
 
     @property
     def resumed(self) -> bool:

@@ -20,6 +20,7 @@ class FlowSpec(msgspec.Struct, frozen=True, kw_only=True):
     spend_period: float | None = None
     steps: list[str] | None = None
     triggers: list[dict[str, Any]] = []
+    isolation: str | None = "process"
     handlers: list[str] = []  # the topics of the signals that change its state
     older_inputs: list[dict[str, Any]] = []  # the input schemas of other live builds, if it was found by name
     id: int | None = None  # its row, if it was read from the database

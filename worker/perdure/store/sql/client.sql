@@ -27,7 +27,7 @@ SELECT id::text FROM perdure.newest($1, $2) id WHERE id IS NOT NULL
 
 -- name: run_link
 -- How long a run's log is, and where its chain goes on.
-SELECT entries, finished_at IS NOT NULL AS finished, perdure.next_in_chain(r)::text AS next
+SELECT perdure.log_length(id, entries) AS entries, finished_at IS NOT NULL AS finished, perdure.next_in_chain(r)::text AS next
 FROM perdure.runs r WHERE id = $2 AND workspace = $1
 
 -- name: list_runs
@@ -58,7 +58,8 @@ FROM perdure.runs r JOIN perdure.run_summaries s ON s.id = r.id WHERE r.id = $2 
 
 -- name: run_standing
 -- What gives a run's log its meaning, without the run's payloads.
-SELECT status::text, entries, error, ARRAY(SELECT ROW(c.*) FROM perdure.claims_of(r.id) c) AS claims
+SELECT status::text, perdure.log_length(id, entries) AS entries, error,
+       ARRAY(SELECT ROW(c.*) FROM perdure.claims_of(r.id) c) AS claims
 FROM perdure.runs r WHERE id = $2 AND workspace = $1
 
 -- name: run_state

@@ -1,5 +1,5 @@
 -- name: exchange
-SELECT * FROM perdure.exchange($1, $2, $3, $4, $5, $6, $7, $8)
+SELECT * FROM perdure.exchange($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
 
 -- name: run_payloads
 -- The input and the state come only if they fit in $2 bytes together.
@@ -9,16 +9,22 @@ FROM perdure.runs, LATERAL (SELECT length(input) + coalesce(length(state), 0) AS
 -- name: heartbeat
 -- Renews the worker's row and its leases. The answer has a row even when it holds none, for the clock.
 WITH seen AS (
-    INSERT INTO perdure.workers (id, build, slots, flows, offers, queues, live_until)
-    VALUES ($5, $6, $7, $8, $9, $10, now() + make_interval(secs => $4))
+    INSERT INTO perdure.workers (id, build, slots, flows, offers, queues, shared_flows, live_until)
+    VALUES ($5, $6, $7, $8, $9, $10, $11, now() + make_interval(secs => $4))
     ON CONFLICT (id) DO UPDATE SET
-        seen_at = now(), live_until = excluded.live_until, build = $6, flows = $8, offers = $9
+        seen_at = now(), live_until = excluded.live_until, build = $6, flows = $8, offers = $9, shared_flows = $11
 )
 SELECT perdure.micros(clock_timestamp()) AS now,
        ARRAY(SELECT ROW(held, status::text, mail, pause_requested) FROM perdure.heartbeat($1, $2, $3, $4)) AS leases
 
 -- name: look_at_leases
 SELECT held, status::text, mail, pause_requested FROM perdure.heartbeat($1, $2, NULL, NULL)
+
+-- name: attend
+SELECT perdure.attend($1)
+
+-- name: resign
+DELETE FROM perdure.sessions WHERE worker = $1
 
 -- name: remove_worker
 WITH removed AS (DELETE FROM perdure.workers WHERE id = $1 RETURNING build)

@@ -1,7 +1,7 @@
 -- name: log_page
 -- One snapshot of the log's length, and of its rows from position $2 on, up to the one that passes $3 bytes. `format`
 -- is NULL for a checkpoint, whose header has it. Of a checkpoint only the first $3 bytes come.
-SELECT r.entries AS length, page.start, page.entries, page.format, page.size,
+SELECT (SELECT perdure.log_length($1, r.entries)) AS length, page.start, page.entries, page.format, page.size,
        CASE WHEN page.format IS NULL THEN substring(page.data FOR $3) ELSE page.data END AS data
 FROM perdure.runs r LEFT JOIN LATERAL (
     SELECT *, sum(size) OVER (ORDER BY start ROWS UNBOUNDED PRECEDING) - size AS before FROM (

@@ -6,7 +6,7 @@ BEGIN
         (SELECT spec FROM perdure.live_builds(p_flow) WHERE age = 1),
         (SELECT spec FROM perdure.declarations WHERE flow_id = p_flow AND build = p_starting),
         (SELECT spec FROM perdure.declarations
-         WHERE flow_id = p_flow AND deployed_at IS NOT NULL AND (build <> '' OR decided_at IS NOT NULL)
+         WHERE flow_id = p_flow AND deployed_at IS NOT NULL
          ORDER BY decided_at DESC NULLS LAST, seen_at DESC LIMIT 1),
         '{}'
     );

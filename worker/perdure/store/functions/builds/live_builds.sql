@@ -8,8 +8,5 @@ BEGIN ATOMIC
     FROM (
         SELECT w.build, bool_or(w.slots > 0) AS executes FROM perdure.workers w
         WHERE w.live_until > now() AND p_flow = ANY (w.flows) GROUP BY w.build
-    ) live LEFT JOIN LATERAL (
-        SELECT * FROM perdure.declarations d WHERE d.flow_id = p_flow AND d.build IN (live.build, '')
-        ORDER BY d.build DESC LIMIT 1
-    ) d ON true;
+    ) live LEFT JOIN perdure.declarations d ON d.flow_id = p_flow AND d.build = live.build;
 END;

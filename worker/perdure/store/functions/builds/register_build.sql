@@ -13,15 +13,11 @@ BEGIN
         UPDATE perdure.flows SET seen_at = CASE WHEN p_deployed THEN now() ELSE seen_at END
         WHERE name = declared ->> 'name' AND workspace = '' AND version = (declared -> 'version')::int
         RETURNING * INTO f;
-        IF NOT EXISTS (SELECT FROM perdure.declarations WHERE flow_id = f.id) THEN
-            -- The row may be all that is known of a live worker of release 0.1.0.
-            INSERT INTO perdure.declarations VALUES (f.id, '', to_jsonb(f), '-infinity');
-        END IF;
         INSERT INTO perdure.declarations AS d VALUES (f.id, p_build, declared, CASE WHEN p_deployed THEN now() END)
         ON CONFLICT (flow_id, build) DO UPDATE SET
             spec = excluded.spec, deployed_at = coalesce(d.deployed_at, excluded.deployed_at), seen_at = now();
         DELETE FROM perdure.declarations
-        WHERE flow_id = f.id AND seen_at < now() - interval '90 days' AND build <> ''
+        WHERE flow_id = f.id AND seen_at < now() - interval '90 days'
           AND build NOT IN (SELECT build FROM perdure.workers);
         ids := ids || f.id;
         RETURN NEXT f;

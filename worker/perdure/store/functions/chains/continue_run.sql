@@ -14,10 +14,7 @@ BEGIN
             r.workspace, coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(n ->> 'flow', (n ->> 'version')::int)), counts
         );
     END IF;
-    -- A worker of 0.1.0 does not say which events the run took. Then the next run sees only those that come after it.
-    IF e ? 'events' THEN
-        SELECT * INTO cursors, needed_since FROM perdure.carry_events(r, e -> 'events');
-    END IF;
+    SELECT * INTO cursors, needed_since FROM perdure.carry_events(r, e -> 'events');
     INSERT INTO perdure.chains (id, workspace, events_since, starts) VALUES (address, r.workspace, needed_since, counts)
     ON CONFLICT (id) DO UPDATE SET events_since = needed_since, starts = counts;
 

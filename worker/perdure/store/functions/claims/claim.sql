@@ -1,23 +1,23 @@
--- Claims up to p_want ready runs of the flows that a worker serves: new, woken and abandoned alike.
---
--- Older workers read perdure.assignment by position, so it cannot gain a field. A run that has a trace context gets
--- three more elements in `lineage` instead: '', which is no flow's name, the context, and its parent's id or ''.
-CREATE OR REPLACE FUNCTION perdure.claim(p_worker text, p_build text, p_lease float8, p_want int, p_root uuid)
-RETURNS perdure.assignment[] LANGUAGE plpgsql
+-- Claims ready runs of the flows that a worker serves: new, woken and abandoned alike. It takes up to p_want that need
+-- a process each, and up to p_want_shared of the others. The worker may start their steps for p_hold seconds.
+CREATE OR REPLACE FUNCTION perdure.claim(
+    p_worker text, p_build text, p_lease float8, p_want int, p_root uuid, p_want_shared int DEFAULT 0, p_hold float8 DEFAULT 0
+) RETURNS perdure.assignment[] LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     lane perdure.lane;
     picked uuid[];
-    room int := p_want;
+    room int;
     began timestamptz;
     taken perdure.assignment;
     claimed perdure.assignment[] := '{}';
     any_suspension bool := EXISTS (SELECT FROM perdure.suspensions WHERE workspace > '');
 BEGIN
-    FOREACH lane IN ARRAY perdure.lanes(p_worker, p_want) LOOP
-        CONTINUE WHEN lane.share = 0;
+    FOREACH lane IN ARRAY perdure.lanes(p_worker, p_want, p_want_shared) LOOP
+        room := least(lane.share, CASE WHEN lane.shared THEN p_want_shared ELSE p_want END);
+        CONTINUE WHEN room = 0;
         IF lane.limited THEN
-            picked := perdure.admit(lane.flow_id, least(lane.share, room), p_build, p_root);
+            picked := perdure.admit(lane.flow_id, room, p_build, p_root);
         ELSE
             -- The ids are picked in a statement of their own, so that no plan can run the locking query twice and claim
             -- too many.
@@ -25,7 +25,7 @@ BEGIN
                 SELECT id FROM perdure.runs r
                 WHERE flow_id = lane.flow_id AND ready_at IS NOT NULL AND gate = ''
                   AND perdure.claimable(r.id, r.root_id, r.diverged_builds, p_build, p_root)
-                ORDER BY priority DESC, created_at LIMIT least(lane.share, room) FOR UPDATE SKIP LOCKED
+                ORDER BY priority DESC, created_at LIMIT room FOR UPDATE SKIP LOCKED
             );
             IF any_suspension AND picked <> '{}' THEN
                 picked := perdure.set_aside(picked);
@@ -44,19 +44,25 @@ BEGIN
             RETURNING id::text, flow, version, epoch, uuid_send(seed),
                 CASE WHEN length(input) + pg_column_size(tags) + coalesce(length(trace), 0) <= 1500 AND state IS NULL
                     THEN input END,
-                workspace, tags,
-                CASE WHEN trace IS NULL THEN coalesce(lineage, '{}')
-                    ELSE lineage || ARRAY['', trace, coalesce(started_by::text, '')] END,
+                workspace, tags, coalesce(lineage, '{}'),
                 step_budgets, token, claim_reason, entries, commits, crashes, elapsed, mail,
-                flow_id, perdure.secrets_stamp(workspace), perdure.micros(created_at)
+                flow_id, perdure.secrets_stamp(workspace), perdure.micros(created_at),
+                lane.shared, coalesce(trace, ''), CASE WHEN trace IS NULL THEN '' ELSE coalesce(started_by::text, '') END
         LOOP
             IF taken.input IS NULL THEN
                 taken.tags := '{}';
             END IF;
             claimed := claimed || taken;
         END LOOP;
-        room := room - cardinality(picked);
-        EXIT WHEN room = 0;
+        IF lane.shared THEN
+            p_want_shared := p_want_shared - cardinality(picked);
+        ELSE
+            p_want := p_want - cardinality(picked);
+        END IF;
     END LOOP;
+    IF cardinality(claimed) > 0 THEN
+        INSERT INTO perdure.heads
+        SELECT run_id::uuid, commits, entries, elapsed, began + make_interval(secs => p_hold) FROM unnest(claimed);
+    END IF;
     RETURN claimed;
 END $$;

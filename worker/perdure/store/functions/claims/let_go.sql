@@ -5,6 +5,8 @@ CREATE OR REPLACE FUNCTION perdure.let_go(
     p_reason text DEFAULT NULL, p_ready bool DEFAULT true, p_wake_at timestamptz DEFAULT NULL,
     p_topics text[] DEFAULT NULL, p_paused_by text DEFAULT NULL
 ) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    head perdure.heads := perdure.close_head(r.id);
 BEGIN
     IF r.pause_requested AND p_paused_by IS NULL THEN
         p_paused_by := 'operator';
@@ -20,6 +22,8 @@ BEGIN
         status = p_status, reason = p_reason, token = NULL, lease_until = NULL, claim_reason = p_next_reason,
         ready_at = CASE WHEN p_ready THEN now() END, wake_at = CASE WHEN NOT p_ready THEN p_wake_at END,
         topics = p_topics, resuming = p_status = 'running', pause_requested = false, paused_by = p_paused_by,
+        commits = coalesce(head.commits, commits), entries = coalesce(head.entries, entries),
+        elapsed = greatest(head.elapsed, elapsed),
         crashes = r.crashes, lapses = r.lapses, diverged_builds = r.diverged_builds
     WHERE id = r.id;
     PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);

@@ -18,5 +18,5 @@ BEGIN
         WHEN x.ending ->> 'ending' = 'failed' THEN perdure.end_run(p_id, 'failed', p_error => x.result, p_log => x.log)
         ELSE perdure.end_claim(p_id, x.ending, x.log)
     END;
-    RETURN posted OR coalesce(x.effects @> '[{"do": "cancel_child"}]', false);
+    RETURN posted OR coalesce(x.effects @? '$[*].do ? (@ == "cancel_child" || @ == "signal" || @ == "emit")', false);
 END $$;

@@ -5,9 +5,9 @@ DECLARE
         SELECT CASE
             WHEN status = 'cancelled' THEN -3
             WHEN epoch <> w.epoch THEN -2
-            WHEN commits = w.number AND (token = w.token OR p_ends) THEN mail
-            WHEN token = w.token AND commits = w.number - 1 THEN -1
-        END FROM perdure.runs WHERE id = w.run_id
+            WHEN coalesce(h.commits, r.commits) = w.number AND (token = w.token OR p_ends) THEN mail
+            WHEN token = w.token AND h.commits = w.number - 1 THEN -1
+        END FROM perdure.runs r LEFT JOIN perdure.heads h ON h.run_id = r.id WHERE id = w.run_id
     );
 BEGIN
     IF verdict >= 0 THEN

@@ -5,11 +5,14 @@ CREATE OR REPLACE FUNCTION perdure.end_run(
     p_reason text DEFAULT NULL, p_log bytea DEFAULT NULL, p_continued_as uuid DEFAULT NULL
 ) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
+    head perdure.heads := perdure.close_head(p_id);
     r record;
 BEGIN
     UPDATE perdure.runs SET
         status = p_status, output = p_output, error = p_error, reason = p_reason, continued_as = p_continued_as,
         finished_at = clock_timestamp(), token = NULL, lease_until = NULL, ready_at = NULL, wake_at = NULL,
+        commits = coalesce(head.commits, commits), entries = coalesce(head.entries, entries),
+        elapsed = greatest(head.elapsed, elapsed),
         topics = NULL, resuming = false, pause_requested = false, paused_by = NULL, diverged_builds = NULL
     WHERE id = p_id
     RETURNING coalesce(origin_id, id) AS address, origin_id, parent_id, entries, mail, has_dependents, flow, workspace,
