@@ -2319,6 +2319,7 @@ BEGIN
     INSERT INTO perdure.inbox (address, topic, payload, sent_at, delivered)
     SELECT p_new, topic, payload, sent_at, true FROM perdure.inbox
     WHERE address = old.address AND old.is_last AND payload IS NOT NULL AND ask IS NULL
+      AND split_part(topic, ':', 1) IN ('signal', 'answer')
     ORDER BY id;
 
     INSERT INTO perdure.message_keys (address, topic, key, run_id, ask, answer)
@@ -4620,8 +4621,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (26, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 23,
-    "digest": "6c0d2a70825bae95",
+    "revision": 24,
+    "digest": "9db74ea929a7559a",
     "sources": {
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "5e41ccfeac479ce3",
@@ -4729,7 +4730,7 @@ UPDATE perdure.migrations SET functions = '{
         "packed_head": "f995048cad3bbf2d",
         "packed_scalar": "d1e301d09725d55d",
         "pass_on": "5c146a3120639a15",
-        "pass_signals": "5580f8ea0e7d7714",
+        "pass_signals": "10d6543495744cc6",
         "pause": "383c5483e186ae76",
         "paused_runs": "58d00bec3d2a19a3",
         "post_message": "e2b37e2bf16be059",

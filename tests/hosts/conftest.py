@@ -14,12 +14,17 @@ from tests.support.postgres import psql
 
 @pytest.fixture(scope="package")
 def shared_worker(postgres, tmp_path_factory):
+    yield from serving(Path(__file__).with_name("app.py"), postgres, tmp_path_factory)
+
+
+def serving(app, postgres, tmp_path_factory):
+    """A file of scenarios that has an app of its own makes its own `shared_worker` with this."""
     folder = tmp_path_factory.mktemp("hosts")
     effects = Effects(folder / "effects")
     with postgres.database() as url:
         psql(url, "CREATE TABLE ledger (workspace text, cents int)")
         cluster = Cluster(url, folder, effects)
-        worker = cluster.launch(Path(__file__).with_name("app.py"), "--slots", "4")
+        worker = cluster.launch(app, "--slots", "4")
         try:
             with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
                 runner.run(worker.ready())

@@ -17,6 +17,7 @@ Row = Sequence[object]
 # Past this many rows, a stretch of steps with the same history is shown by its ends.
 _ROWS = 40
 _CLAIMS = 12
+_UNREAD = 5
 
 
 def render_run(run: RunInfo, *, whole: bool) -> Iterator[Any]:
@@ -62,6 +63,9 @@ def _facts(run: RunInfo) -> Iterator[tuple[str, object]]:
         yield "Retrying", f"{step.step}: {step.code}: {step.message.partition(chr(10))[0][:200]} ({tries})"
     for wait in run.waits[:10]:
         yield wait.kind.capitalize(), f"{wait.title} (step {wait.key}): {wait.link}"
+    for signal in run.unread[:_UNREAD]:
+        yield "Unread", f"{signal.name} at {instant(signal.sent_at)}: {brief(signal.payload, 100)}"
+    yield "Unread", run.unread_count > _UNREAD and f"and {run.unread_count - _UNREAD:,} more"
     yield "Error", run.error and text(explain(run.error), "red")
     yield "Created", instant(run.created_at)
     yield "Took", took(run)

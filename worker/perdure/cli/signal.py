@@ -8,8 +8,8 @@ import click
 
 from perdure.cli import options
 from perdure.cli.options import client_command, option, read_json
-from perdure.cli.terminal import report
-from perdure.model.errors import InvalidInput
+from perdure.cli.terminal import print_json, report
+from perdure.model.errors import InvalidInput, PerdureError, StepError
 
 if TYPE_CHECKING:
     from perdure.client.client import Client
@@ -35,12 +35,38 @@ def _read_payload(given: str | None) -> Any:
 @options.run_id
 @click.argument("name")
 @_payload
+@option("--key", help="A repeat with the same name and key is dropped.")
 @options.as_json
-async def signal(client: Client, run_id: str, name: str, payload: str | None, as_json: bool) -> None:
+async def signal(client: Client, run_id: str, name: str, payload: str | None, key: str | None, as_json: bool) -> None:
     """Send a signal to a run. It is kept until the flow takes it."""
     run = await client.find(run_id)
-    await run.signal(name, _read_payload(payload))
+    await run.signal(name, _read_payload(payload), key=key)
     report(as_json, {"id": run.id, "signal": name}, f"Sent {name} to run {run.id}.")
+
+
+@client_command
+@options.run_id
+@click.argument("name")
+@_payload
+@option("--key", help="The same name and key ask only once, and give the same answer.")
+@option("--timeout", default="30s", show_default=True, metavar="DURATION", help="How long to wait for the answer.")
+@options.as_json
+async def ask(
+    client: Client, run_id: str, name: str, payload: str | None, key: str | None, timeout: str, as_json: bool
+) -> None:
+    """Send a signal to a run, and print its answer as JSON."""
+    from perdure.client.run import ask
+    from perdure.model import codec, failures
+    from perdure.model.answers import not_answered_yet
+
+    run = await client.find(run_id)
+    reply = await ask(run, name, _read_payload(payload), key, timeout)
+    if reply.status == "open":
+        raise PerdureError(str(not_answered_yet(f"Run {run.id}", name, reply.key)))
+    if reply.status == "failed":
+        error = failures.decode_error(reply.data)
+        raise StepError(f'Run {run.id} answered "{name}" with {error.code}: {error.message}', code=error.code)
+    print_json(codec.decode(reply.data))
 
 
 @client_command

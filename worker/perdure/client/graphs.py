@@ -23,9 +23,10 @@ def _text(document: str | bytes, file: str) -> str:
 
 async def check(session: Session, document: str | bytes, file: str, steps: Collection[str]) -> Checked:
     from perdure.graph import checking
-    from perdure.graph.capabilities import ACTIONS, FORMAT, TABLE_ACTIONS
+    from perdure.graph.capabilities import ACTIONS, FORMAT, MESSAGE_ACTIONS, TABLE_ACTIONS
 
-    known = {*await session.value("known_steps"), *steps} - {FORMAT, *ACTIONS, *TABLE_ACTIONS}
+    built_in = {FORMAT, *ACTIONS, *MESSAGE_ACTIONS.values(), *TABLE_ACTIONS}
+    known = {*await session.value("known_steps"), *steps} - built_in
     return await asyncio.to_thread(checking.check, _text(document, file), file, known)
 
 

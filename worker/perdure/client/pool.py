@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from weakref import WeakSet
 
-from perdure.client.results import Results
+from perdure.client.results import Watcher, watch_answers, watch_results
 from perdure.model.errors import InvalidInput
 from perdure.store.database import Database
 from perdure.store.encryption import Keys
@@ -56,10 +56,11 @@ class Pool:
         self._embedded = folder and _embedded_in(folder)
         self._open = False
         self._opening = asyncio.Lock()
-        self._results: dict[str, Results] = {}
+        self._results: dict[str, Watcher[str]] = {}
         self.database = Database(self._embedded.url if self._embedded else str(where), "client", size=connections)
         self.keys = Keys(folder)
         self.notifier = Notifier(self.database)
+        self.answers = watch_answers(self.database)
 
     @cached_property
     def logs(self) -> Logs:
@@ -73,9 +74,9 @@ class Pool:
 
         return LogCache(self.logs)
 
-    def results(self, workspace: str) -> Results:
+    def results(self, workspace: str) -> Watcher[str]:
         if workspace not in self._results:
-            self._results[workspace] = Results(self.database, workspace)
+            self._results[workspace] = watch_results(self.database, workspace)
         return self._results[workspace]
 
     async def open(self) -> None:
@@ -92,6 +93,7 @@ class Pool:
     async def close(self) -> None:
         for results in list(self._results.values()):
             await results.close()
+        await self.answers.close()
         await self.notifier.flush()
         if "logs" in vars(self):
             await self.logs.objects.close()

@@ -6,17 +6,19 @@ import asyncio
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from perdure.client import reading, timeline
+from perdure.client import joining, messages, reading, timeline
 from perdure.client.chain_logs import LineReader
+from perdure.engine.waits.handlers import read_answer
 from perdure.model import codec, failures, units
-from perdure.model.answers import encode_answer, encode_message, find_wait
+from perdure.model.answers import encode_answer, find_wait, not_answered_yet
 from perdure.model.errors import Refused, RunCancelled, RunFailed
 from perdure.model.inbox import Decision, answer_topic
-from perdure.model.text import check_name, readable
+from perdure.model.text import readable
 from perdure.store.notify import Notice
 
 if TYPE_CHECKING:
     from perdure.client.history import History
+    from perdure.client.messages import Reply
     from perdure.client.session import Session
     from perdure.engine.flow import Flow
     from perdure.model.runs import LogLine, RunInfo, WaitInfo
@@ -39,6 +41,11 @@ async def answer(session: Session, wait: WaitInfo, value: Any) -> None:
 def line_reader(run: Run[Any], cursor: str | None = None) -> LineReader:
     """For the CLI and the API, which read a chain's lines a page at a time."""
     return LineReader(run._session, run.id, cursor)
+
+
+async def ask(run: Run[Any], name: str, payload: Any, key: str | None, timeout: units.Duration | None) -> Reply:
+    """For the CLI and the API, which show a handler's error and do not raise it."""
+    return await messages.ask(run._session, run.id, name, payload, key, timeout)
 
 
 class Run(Generic[R]):
@@ -128,12 +135,27 @@ class Run(Generic[R]):
 
         return await query(self._session, self.id, sql, limit, timeout)
 
-    async def signal(self, name: str, payload: Any = None) -> None:
-        """Sends a signal, which is kept until the flow takes it. Raises Refused if the run has finished."""
-        check_name(name, "A signal's name")
-        data = encode_message(payload, "The signal")
-        address, _ = await self._session.about(self.id, "post_signal", name, data, self._session.actor)
-        await self._session.deliver(address)
+    async def signal(self, name: str, payload: Any = None, *, key: str | None = None, connection: Any = None) -> None:
+        """Sends a signal, which is kept until the flow takes it. Raises Refused if the run has finished.
+
+        A repeat with the same name and `key` is dropped. With `connection`, it commits or rolls back with your
+        transaction, as in `Client.start`.
+        """
+        async with joining.from_coroutine(connection) as joined:
+            await messages.signal(self._session, self.id, name, payload, key, joined)
+
+    async def ask(
+        self, name: str, payload: Any = None, *, key: str | None = None, timeout: units.Duration | None = None
+    ) -> Any:
+        """Sends a signal and returns its answer: what the state's handler returned, or what the flow replied.
+
+        It raises the handler's error, or Refused if the run ends first. After a TimeoutError the ask stays with the
+        run. The same name and `key` ask only once, and always give the same answer.
+        """
+        reply = await messages.ask(self._session, self.id, name, payload, key, timeout)
+        if reply.status == "open":
+            raise not_answered_yet(f"Run {self.id}", name, reply.key)
+        return read_answer(reply.status, reply.data, self._flow.handlers.get(name) if self._flow else None)
 
     async def approve(self, *, by: str | None = None, comment: str | None = None, step: str | None = None) -> None:
         """Approves its open approval. `step` is the key of the one meant, if there are several."""

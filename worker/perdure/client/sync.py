@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
-from perdure.client import joining
+from perdure.client import joining, messages
 from perdure.client.client import Client
 from perdure.client.run import Run
 from perdure.client.starting import Start
@@ -69,6 +69,12 @@ class SyncRun(_Mirror, Generic[R]):
         """Waits for the end, also through `continue_as`. Raises RunFailed, RunCancelled or TimeoutError."""
         return self._wait(self._target.result(timeout))
 
+    def signal(self, name: str, payload: Any = None, *, key: str | None = None, connection: Any = None) -> None:
+        """Sends a signal, as `Run.signal` does. With `connection`, it commits or rolls back with your transaction."""
+        caller = CallingThread()
+        joined = joining.from_thread(connection, caller)
+        self._thread.wait(messages.signal(self._target._session, self.id, name, payload, key, joined), caller)
+
     latest = _giving_a_run(Run.latest)
     info = _blocking(Run.info)
     history = _blocking(Run.history)
@@ -76,7 +82,7 @@ class SyncRun(_Mirror, Generic[R]):
     logs = _blocking(Run.logs)
     state = _blocking(Run.state)
     query = _blocking(Run.query)
-    signal = _blocking(Run.signal)
+    ask = _blocking(Run.ask)
     approve = _blocking(Run.approve)
     reject = _blocking(Run.reject)
     submit = _blocking(Run.submit)

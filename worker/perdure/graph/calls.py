@@ -13,6 +13,7 @@ from perdure.actions.simple import moment
 from perdure.engine.signature import Signature
 from perdure.graph import catalog, queries
 from perdure.graph.arguments import misfit, named_parameters
+from perdure.graph.capabilities import MESSAGE_ACTIONS
 from perdure.graph.document import Action, Call
 from perdure.graph.findings import Findings, text
 from perdure.graph.parsed_step import ParsedStep
@@ -56,7 +57,8 @@ class CallChecker:
         options = {key: findings.parse(given, key, read, self._subject) for key, read in _OPTIONS.items()}
         options = {key: value for key, value in options.items() if value is not None}
         use = findings.parse(given, "use", text, self._subject)
-        if use in catalog.BUILT_IN:
+        # Documents could use a step of one of these names before there were such actions, and they still mean that.
+        if use in catalog.BUILT_IN and not (use in MESSAGE_ACTIONS and use in self._steps):
             return self._action(use, options)
         if use is not None and use not in self._steps:
             advice = did_you_mean(use, [*catalog.BUILT_IN, *self._steps]) or (

@@ -8,11 +8,11 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-from perdure.graph.capabilities import ACTIONS, TABLE_ACTIONS
+from perdure.graph.capabilities import ACTIONS, MESSAGE_ACTIONS, TABLE_ACTIONS
 
-BUILT_IN = (*ACTIONS, *TABLE_ACTIONS)
+BUILT_IN = (*ACTIONS, *MESSAGE_ACTIONS, *TABLE_ACTIONS)
 QUESTIONS = ("approval", "form", "connection")
-WAITS = ("delay", "wait_for_event")
+WAITS = ("delay", "wait_for_event", "receive")
 OPTIONS = ("retries", "backoff", "timeout")
 
 # Keys that Python cannot have as parameters.
@@ -20,9 +20,8 @@ _KEYS = {("delay", "duration"): "for"}
 
 
 def action(use: str) -> Callable[..., Any]:
-    found: Callable[..., Any] = getattr(
-        import_module("perdure.data" if use in TABLE_ACTIONS else "perdure.actions"), use
-    )
+    home = "data" if use in TABLE_ACTIONS else "graph.messages" if use in MESSAGE_ACTIONS else "actions"
+    found: Callable[..., Any] = getattr(import_module(f"perdure.{home}"), use)
     return found
 
 

@@ -10,7 +10,7 @@ import msgspec
 
 from perdure.actions.fields import field_problems
 from perdure.graph import source
-from perdure.graph.capabilities import FORMAT
+from perdure.graph.capabilities import FORMAT, MESSAGE_ACTIONS
 from perdure.graph.document import Action, Call, Document, encode, walk
 from perdure.graph.findings import Findings, text
 from perdure.graph.flows import DocumentFlow
@@ -140,7 +140,8 @@ def _compile(reading: Reading) -> Compiled:
     document, nodes = reading.document, list(walk(reading.document.steps))
     options = {key: value for key, value in reading.options.items() if key not in _LIMITS}
     spec = DocumentFlow(document, trigger=reading.triggers, **options).spec
-    uses = {node.use for node in nodes if isinstance(node, Action | Call)}
+    uses = {node.use for node in nodes if isinstance(node, Call)}
+    uses |= {MESSAGE_ACTIONS.get(node.use, node.use) for node in nodes if isinstance(node, Action)}
     for node in nodes:
         if isinstance(node, Action) and node.use == "agent":
             uses.update(node.arguments.get("tools", ()))

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from perdure.model import codec
+from perdure.model import codec, failures
+from perdure.model.effects import Answer
 from perdure.model.errors import InvalidInput, Refused
 from perdure.model.jsonio import jsonable
 from perdure.model.limits import MAX_MESSAGE, check_size
@@ -14,6 +15,7 @@ from perdure.model.text import check_name
 from perdure.model.typed import Misfit
 
 if TYPE_CHECKING:
+    from perdure.model.inbox import Message
     from perdure.model.runs import WaitInfo
 
 LINK_CLOSED = "This link is not open: it was used already, its wait is over, or it is mistyped."
@@ -35,6 +37,17 @@ def check_message(name: str, payload: Any, key: str | None) -> bytes:
     if key is not None:
         check_name(key, "A key")
     return encode_message(payload, "The signal")
+
+
+def failed_answer(message: Message, error: Exception) -> Answer:
+    """The answer to an ask whose payload did not fit, or whose handler raised."""
+    if isinstance(error, Misfit):
+        error = InvalidInput(f'The payload does not fit "{message.topic.partition(":")[2]}": {error}.')
+    return Answer(message.topic, message.ask, "failed", failures.encode_failure(error, failures.describe(error)))
+
+
+def not_answered_yet(run: str, name: str, key: str) -> TimeoutError:
+    return TimeoutError(f'{run} has not answered "{name}" in time, and still may. Ask again with the key "{key}".')
 
 
 def unanswered(run: str, name: str, outcome: str) -> Refused:

@@ -8,6 +8,9 @@ import msgspec
 
 from perdure.model.entries import Entry, Kind, Phase, from_reusable, name_of
 from perdure.model.inbox import Message, signal_topic
+from perdure.model.redone_changes import changes_made
+
+__all__ = ["changes_made", "signals_taken", "taken_by", "took"]
 
 _RECEIVE = "receive:"
 _TOOK = "took:"
@@ -40,8 +43,3 @@ def signals_taken(log: list[Entry], kept: list[Entry], from_step: str | None) ->
     """Whoever replays from a `receive` itself wants another signal there, so those of its name are left out."""
     reused, target = _taken(kept), name_of(from_step or "")
     return [message for key, message in _taken(log).items() if key not in reused and name_of(key) != target]
-
-
-def changes_made(log: list[Entry], kept: list[Entry]) -> list[Entry]:
-    """The marks by which the new run makes no change to its state twice."""
-    return []

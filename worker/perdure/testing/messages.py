@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,6 +27,11 @@ class Messages:
         self._store = store
         self._keys: defaultdict[str, dict[tuple[str, str], Keyed]] = defaultdict(dict)  # by run, then topic and key
         self._emitted: set[str] = set()
+        self._numbers = itertools.count(1)
+
+    def new_key(self) -> str:
+        """For an ask that was given none. It is the same in each play of a crash test."""
+        return f"simulated-ask-{next(self._numbers)}"
 
     def post(self, run: Any, name: str, payload: bytes, key: str | None = None, *, ask: bool = False) -> bool:
         """False if the run has ended. A repeat of a key is dropped, and is true even then."""

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 from msgspec.structs import replace
 
 from perdure.client import timeline
+from perdure.engine.waits.handlers import read_answer
 from perdure.model import codec, failures, units
-from perdure.model.answers import encode_answer, encode_message, find_wait
+from perdure.model.answers import check_message, encode_answer, find_wait, not_answered_yet, unanswered
 from perdure.model.errors import ErrorInfo, Refused, RunCancelled, RunFailed
-from perdure.model.inbox import Decision, signal_topic
-from perdure.model.runs import LogLine, Status, StepInfo, WaitInfo
-from perdure.model.text import check_name, readable
+from perdure.model.inbox import Decision
+from perdure.model.runs import LogLine, Status, StepInfo, UnreadSignal, WaitInfo
+from perdure.model.text import readable
 from perdure.testing import replays
 from perdure.testing.errors import Stuck
 
@@ -117,6 +118,20 @@ class RunView:
         ]
 
     @property
+    def unread(self) -> list[UnreadSignal]:
+        """The signals that it has not taken, oldest first."""
+        return [
+            UnreadSignal(
+                name=message.topic.removeprefix("signal:"),
+                payload=codec.decode(message.value),
+                sent_at=units.to_datetime(message.at),
+                asked=bool(message.ask),
+            )
+            for message in self._run.inbox.values()
+            if message.topic.startswith("signal:")
+        ]
+
+    @property
     def children(self) -> list[Self]:
         """Handles on the child runs that it has started."""
         return [self._sibling(child) for child in self._run.children]
@@ -128,7 +143,7 @@ class RunView:
 class SimulatedRun(RunView, Generic[R]):
     """A run in a simulator, from `Simulator.start`.
 
-    Each action returns once every run has gone as far as it can. Only `result` skips time.
+    Each action returns once every run has gone as far as it can. Only `result` and `ask` skip time.
     """
 
     async def result(self, timeout: units.Duration | None = None) -> R:
@@ -155,12 +170,38 @@ class SimulatedRun(RunView, Generic[R]):
         """Returns this handle, which follows the run through `continue_as` as it is."""
         return self
 
-    async def signal(self, name: str, payload: Any = None) -> None:
-        """Sends a signal, which is kept until the flow takes it. Raises Refused if the run has finished."""
-        topic, data = signal_topic(check_name(name, "A signal's name")), encode_message(payload, "The signal")
-        self._refuse_if_finished("receive a signal")
-        self._daemon.store.post(self._run, topic, data)
+    async def signal(self, name: str, payload: Any = None, *, key: str | None = None, connection: Any = None) -> None:
+        """Sends a signal, which is kept until the flow takes it. Raises Refused if the run has finished.
+
+        A repeat with the same name and `key` is dropped. There is no database here, so `connection` is ignored.
+        """
+        if not self._daemon.store.messages.post(self._run, name, check_message(name, payload, key), key):
+            raise self._refusal("receive a signal")
         await self._daemon.settle()
+
+    async def ask(
+        self, name: str, payload: Any = None, *, key: str | None = None, timeout: units.Duration | None = None
+    ) -> Any:
+        """Sends a signal, skips time until it is answered, and returns the answer, as `Run.ask` does.
+
+        Raises Stuck if nothing could ever answer it, and there is no `timeout`.
+        """
+        __tracebackhide__ = True
+        daemon, run, whose = self._daemon, self._run, f"The run of {self.flow}"
+        limit = None if timeout is None else daemon.clock.now + units.micros(units.seconds(timeout, "timeout"))
+        messages = daemon.store.messages
+        key = messages.new_key() if key is None else key
+        if not messages.post(run, name, check_message(name, payload, key), key, ask=True):
+            raise self._refusal("be asked")
+        await daemon.skip(limit, until=lambda: messages.outcome(run, name, key) is not None)
+        if (outcome := messages.outcome(run, name, key)) is None:
+            if limit is not None:
+                raise not_answered_yet(whose, name, key)
+            raise Stuck(f'{whose} cannot answer "{name}". {" ".join(_hold_ups(run))}')
+        status, data = outcome
+        if data is None:
+            raise unanswered(whose, name, status)
+        return read_answer(status, data, daemon.code_of(run.flow).handlers.get(name))
 
     async def approve(self, *, by: str | None = None, comment: str | None = None, step: str | None = None) -> None:
         """Approves its open approval. `step` is the key of the one meant, if there are several."""

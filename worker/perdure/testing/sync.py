@@ -80,6 +80,7 @@ class SyncSimulatedRun(RunView, Generic[R]):
         return self._loop.wait(self._twin.result(timeout))
 
     signal = _blocking(SimulatedRun.signal)
+    ask = _blocking(SimulatedRun.ask)
     approve = _blocking(SimulatedRun.approve)
     reject = _blocking(SimulatedRun.reject)
     submit = _blocking(SimulatedRun.submit)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, get_origin
 
 from perdure.engine.signature import Signature
-from perdure.model import typed
+from perdure.model import codec, failures, typed
+from perdure.model.errors import AppError
 from perdure.model.unknown_fields import drops_fields
 
 
@@ -32,5 +34,13 @@ class Handler:
         returned = self._function(state, *arguments)
         return returned if isinstance(returned, self._state) else state, returned
 
-    def __call__(self, state: Any, payload: Any, *, whole: bool = False) -> Any:
-        return self.call(state, payload, whole=whole)[0]
+
+def read_answer(status: str, data: bytes, handler: Handler | None) -> Any:
+    """An ask's answer for its sender, in the handler's return type if that is at hand. Raises a failed one's error."""
+    if status == "failed":
+        raise failures.rebuild_for_caller(data)
+    value = codec.decode(data)
+    # The ask has had its effect, so a value that this build's annotation does not fit is given as it is.
+    with suppress(typed.Misfit, AppError):
+        return handler.signature.convert_result(value) if handler else value
+    return value

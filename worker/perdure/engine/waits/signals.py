@@ -8,11 +8,13 @@ from typing import Any, TypeVar, overload
 from perdure.engine.scope import Scope, flow_scope, qualified
 from perdure.engine.waits.wait import Wait
 from perdure.model import codec, typed
-from perdure.model.effects import CloseWait, Consume, Effect, OpenWait
+from perdure.model.answers import failed_answer
+from perdure.model.effects import Answer, CloseWait, Consume, Effect, OpenWait
 from perdure.model.entries import Entry, Phase
 from perdure.model.errors import InvalidInput
 from perdure.model.inbox import EventQuery, Message, event_topic, signal_topic
 from perdure.model.jsonio import jsonable, preview, to_json
+from perdure.model.redone_messages import took
 from perdure.model.text import check_name
 from perdure.model.units import Duration
 from perdure.model.unknown_fields import drops_fields
@@ -31,13 +33,15 @@ class InboxWait(Wait):
         return self._convert(super().decode(data))
 
     def take(self, message: Message) -> None:
-        consume = [Consume([message.id])]
         try:
             self.result = self.decode(message.value)
         except typed.Misfit as error:
-            self.reject(message, error, consume)
+            self.reject(message, error, [Consume([message.id])])
         else:
-            self.settle(Phase.COMPLETED, message.value, consume)
+            self.accept(message, [Consume([message.id])])
+
+    def accept(self, message: Message, consume: Sequence[Effect]) -> None:
+        self.settle(Phase.COMPLETED, message.value, consume)
 
     def reject(self, message: Message, error: typed.Misfit, consume: Sequence[Effect]) -> None:
         """A sender's mistake must not end a run that has waited a month."""
@@ -50,9 +54,11 @@ class InboxWait(Wait):
 
 
 class Receive(InboxWait):
-    def __init__(self, scope: Scope, name: str, annotation: Any, timeout: Duration | None) -> None:
-        super().__init__(scope, qualified("receive", name), annotation, timeout)
-        self._name = name
+    def __init__(
+        self, scope: Scope, name: str, annotation: Any, timeout: Duration | None, step: str | None = None
+    ) -> None:
+        super().__init__(scope, step or qualified("receive", name), annotation, timeout)
+        self._name, self._is_named = name, step is not None
         self.topic = signal_topic(name)
 
     def describe(self) -> str:
@@ -64,12 +70,35 @@ class Receive(InboxWait):
         else:
             super().take(message)
 
+    def accept(self, message: Message, consume: Sequence[Effect]) -> None:
+        self.ref = took(message) if self._is_named else ""
+        super().accept(message, [*consume, self.acknowledgement(message)] if message.ask else consume)
+        self._hurry(message)
+
+    def reject(self, message: Message, error: typed.Misfit, consume: Sequence[Effect]) -> None:
+        super().reject(message, error, [*consume, failed_answer(message, error)] if message.ask else consume)
+        self._hurry(message)
+
+    def acknowledgement(self, message: Message) -> Answer:
+        """An ask that `receive` takes is answered with None, which tells its sender that the flow has it."""
+        return Answer(message.topic, message.ask, "answered", codec.encode(None))
+
+    def _hurry(self, message: Message) -> None:
+        if message.ask:
+            self.execution.host.commit()
+
     def _takes_whole(self, message: Message) -> bool:
         payload = codec.decode(message.value, reveal=True)
         try:
             return not drops_fields(payload, self._convert(payload))
         except typed.Misfit:
             return False
+
+
+def check_unhandled(scope: Scope, name: str) -> str:
+    if check_name(name, "A signal's name") in scope.execution.flow.handlers:
+        raise InvalidInput(f'The signal "{name}" goes to a handler. Wait for its effect with perdure.wait_until.')
+    return name
 
 
 @overload
@@ -82,9 +111,7 @@ async def receive(name: str, type: Any = Any, *, timeout: Duration | None = None
     A signal that does not fit `type` is noted in the run's logs and passed over.
     """
     scope = flow_scope("perdure.receive")
-    if check_name(name, "A signal's name") in scope.execution.flow.handlers:
-        raise InvalidInput(f'The signal "{name}" goes to a handler. Wait for its effect with perdure.wait_until.')
-    return await Receive(scope, name, type, timeout).perform()
+    return await Receive(scope, check_unhandled(scope, name), type, timeout).perform()
 
 
 class EventWait(Wait):

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 from perdure.engine.replay import Divergence
 from perdure.engine.scope import FlowError, Scope, flow_scope
 from perdure.engine.waits.wait import Wait
-from perdure.model import codec, failures
-from perdure.model.effects import Consume, SaveState
-from perdure.model.entries import Phase
+from perdure.model import codec, failures, redone_changes
+from perdure.model.answers import encode_message, failed_answer
+from perdure.model.effects import Answer, Consume, Effect, SaveState
+from perdure.model.entries import Entry, Kind, Phase
 from perdure.model.errors import InvalidInput
 from perdure.model.inbox import Message, signal_topic
 from perdure.model.jsonio import preview, to_json
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class StateKeeper:
-    """Applies signals, and stores the state together with their consumption."""
+    """Applies signals, and stores the state together with their consumption and their answers."""
 
     def __init__(self, execution: Execution) -> None:
         self._execution = execution
@@ -34,8 +35,13 @@ class StateKeeper:
         self._watchers: dict[str, StateWait] = {}
         self._applied: list[Message] = []  # since it was last stored
         self._consumed: list[int] = []
+        self._answers: dict[int, Answer] = {}  # by the message's id
         assert flow.state is not None
         self._stored = execution.run.state or flow.encode_state(flow.state())
+        # In a replay: changes that the state has from the old run, by their keys and functions.
+        self.inherited_changes: dict[tuple[str, bytes], redone_changes.MadeChange] = {}
+        if redone := execution.replay.reusables.get(redone_changes.REDONE):
+            self._undo(redone_changes.listed_in(redone))
         # What this build's classes make of the stored state, which may have more fields. Worked out when needed.
         self._known = None if execution.run.state else self._stored
         if execution.run.state is None:
@@ -45,6 +51,23 @@ class StateKeeper:
         except Misfit as error:
             stored = f"the run has the state {to_json(preview(codec.decode(self._stored)))}"
             raise Divergence(stored, f"no longer accepts it as {flow.state.__name__}: {error}") from None
+
+    def _undo(self, changes: list[redone_changes.MadeChange]) -> None:
+        """Takes back the old run's changes that this replay will make again, or else notes them as made."""
+        execution, run = self._execution, self._execution.run
+        undone, kept = redone_changes.UNDONE + run.run_id, redone_changes.KEPT + run.run_id
+        if not changes or execution.replay.has_mark(undone):
+            return
+        if not execution.replay.has_mark(kept):
+            earlier = redone_changes.undo(self._stored, changes)
+            mark = Entry(Kind.MARK, undone if earlier else kept, Phase.COMPLETED, run.epoch, execution.host.now())
+            execution.record(mark, [SaveState(earlier)] if earlier else ())
+            if earlier:
+                self._stored = earlier
+                return
+            line = "The state keeps the old run's changes, since it was changed again after them. None is made twice."
+            execution.main.transcript.add("warning", line, {"changes": [change.key for change in changes[:20]]})
+        self.inherited_changes = {(change.key, change.function): change for change in changes}
 
     def watch(self, wait: StateWait) -> None:
         self._watchers[wait.key] = wait
@@ -69,7 +92,20 @@ class StateKeeper:
         self._stored, self._known = check_size(stored, MAX_ROW_VALUE, "The state"), changed
 
     def _handle(self, message: Message, *, whole: bool = False) -> None:
-        self.value = self.handlers[message.topic](self.value, codec.decode(message.value, reveal=True), whole=whole)
+        payload = codec.decode(message.value, reveal=True)
+        self.value, returned = self.handlers[message.topic].call(self.value, payload, whole=whole)
+        if message.ask:  # encoded now, since it may be a part of the state, which the next signal changes
+            answer = encode_message(returned, "The answer")
+            self._answers[message.id] = Answer(message.topic, message.ask, "answered", answer)
+
+    def change(self, function: Callable[[Any], tuple[Any, bytes]]) -> tuple[bytes, bytes]:
+        """Applies a change of the flow's own to the saved state. Returns its result, and the state to be stored."""
+        try:
+            self.value, result = function(self.value)
+            self._store()
+        finally:
+            self.value = self._load()  # also if it worked, so that the state shares no object with the flow's code
+        return result, self._stored
 
     def apply(self, message: Message) -> None:
         self._consumed.append(message.id)
@@ -80,7 +116,7 @@ class StateKeeper:
             self._redo()
         else:
             self._applied.append(message)
-            self._tell_watchers()
+            self.tell_watchers()
 
     def apply_if_lossless(self, message: Message) -> bool:
         """Applies a signal only if nothing of it or of the state is rejected or left out. Otherwise it stays unread."""
@@ -91,12 +127,13 @@ class StateKeeper:
             self._store(only_if_certain=True)
         except Exception:
             self.value = self._load()
+            self._answers.pop(message.id, None)
             return False
         self._consumed.append(message.id)
-        self._tell_watchers()
+        self.tell_watchers()
         return True
 
-    def _tell_watchers(self) -> None:
+    def tell_watchers(self) -> None:
         for watcher in list(self._watchers.values()):
             watcher.check()
 
@@ -116,6 +153,8 @@ class StateKeeper:
                 self.value = self._load()
 
     def _reject(self, message: Message, error: Exception) -> None:
+        if message.ask:
+            self._answers[message.id] = failed_answer(message, error)
         info = failures.describe(error)
         line = f'Ignored the signal "{message.topic.partition(":")[2]}": {info.code}: {info.message}'
         self._execution.main.transcript.add("error", line, {"payload": codec.decode(message.value)})
@@ -126,8 +165,11 @@ class StateKeeper:
                 self._store()
             except InvalidInput:
                 self._redo()
-            self._execution.record(None, [Consume(self._consumed), SaveState(self._stored)], decisive=True)
-            self._applied, self._consumed = [], []
+            effects: list[Effect] = [Consume(self._consumed), SaveState(self._stored), *self._answers.values()]
+            self._execution.record(None, effects, decisive=True)
+            if self._answers:
+                self._execution.host.commit()  # somebody is waiting for them
+            self._applied, self._consumed, self._answers = [], [], {}
         return self._stored
 
 

@@ -54,8 +54,8 @@ class Wait(Operation):
         error = TimeoutError(f"Timed out waiting for {self.describe()}.")
         self.fail(error, ErrorInfo("TIMEOUT", str(error), step=self.key))
 
-    def fail(self, error: Exception, info: ErrorInfo) -> None:
-        self.settle(Phase.FAILED, failures.encode_failure(error, info))
+    def fail(self, error: Exception, info: ErrorInfo, effects: Sequence[Effect] = ()) -> None:
+        self.settle(Phase.FAILED, failures.encode_failure(error, info), effects)
 
     def settle(self, phase: Phase, value: bytes = b"", effects: Sequence[Effect] = (), **more: Any) -> None:
         self.execution.waits.remove(self)

@@ -121,9 +121,6 @@ WHERE workspace = $1 AND run_id IS NULL AND ($2::text IS NULL OR flow = $2) ORDE
 -- name: record
 SELECT perdure.record($1, $2, $3, $4, $5, $6)
 
--- name: post_signal
-SELECT perdure.post_signal($1, $2, $3, $4), perdure.record($1, $2, $5, 'signal', $3)
-
 -- name: answer
 SELECT perdure.answer($1, $2, $3, $4, $5)
 

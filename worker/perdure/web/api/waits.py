@@ -2,15 +2,16 @@
 
 import base64
 from datetime import datetime
-from typing import Any
+from typing import Annotated, Any, Literal
 from uuid import UUID
 
 import msgspec
 
 from perdure.client.access import Role
 from perdure.client.client import Client
-from perdure.client.run import Run
-from perdure.model.errors import InvalidInput
+from perdure.client.run import Run, ask
+from perdure.model import codec, failures
+from perdure.model.errors import ErrorInfo, InvalidInput
 from perdure.model.runs import Page, WaitInfo
 from perdure.model.text import storable
 from perdure.web.auth import Caller
@@ -20,6 +21,23 @@ from perdure.web.routing import Body, Limit, route
 class Message(Body):
     name: str
     payload: Any = None
+
+
+class Signal(Message):
+    key: str | None = None
+
+
+class Ask(Signal):
+    timeout: Annotated[float, msgspec.Meta(ge=0, le=300)] = 30
+
+
+class Answered(msgspec.Struct):
+    """An ask is `open` if its time ran out. Asking again with its key waits on."""
+
+    key: str
+    status: Literal["answered", "failed", "open"]
+    value: Any = None
+    error: ErrorInfo | None = None
 
 
 class Decide(Body):
@@ -52,9 +70,18 @@ async def list_waits(client: Client, *, cursor: str | None = None, limit: Limit 
 
 
 @route("POST", "/runs/{id}/signal", Role.OPERATOR)
-async def signal_run(run: Run[Any], body: Message) -> None:
-    """Sends a signal, which is kept until the flow takes it."""
-    await run.signal(body.name, body.payload)
+async def signal_run(run: Run[Any], body: Signal) -> None:
+    """Sends a signal, which is kept until the flow takes it. A repeat with the same name and key is dropped."""
+    await run.signal(body.name, body.payload, key=body.key)
+
+
+@route("POST", "/runs/{id}/ask", Role.OPERATOR)
+async def ask_run(run: Run[Any], body: Ask) -> Answered:
+    """Sends a signal, and waits up to `timeout` seconds for its answer. The same name and key give the same answer."""
+    key, status, data = await ask(run, body.name, body.payload, body.key, body.timeout)
+    if status == "failed":
+        return Answered(key, "failed", error=failures.decode_error(data))
+    return Answered(key, "open") if status == "open" else Answered(key, "answered", codec.decode(data))
 
 
 @route("POST", "/runs/{id}/approve", Role.OPERATOR)

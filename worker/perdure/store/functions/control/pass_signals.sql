@@ -17,6 +17,7 @@ BEGIN
     INSERT INTO perdure.inbox (address, topic, payload, sent_at, delivered)
     SELECT p_new, topic, payload, sent_at, true FROM perdure.inbox
     WHERE address = old.address AND old.is_last AND payload IS NOT NULL AND ask IS NULL
+      AND split_part(topic, ':', 1) IN ('signal', 'answer')
     ORDER BY id;
 
     INSERT INTO perdure.message_keys (address, topic, key, run_id, ask, answer)
