@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import sys
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
-from perdure.cli import options, terminal
+from perdure.cli import filters, options, terminal
 from perdure.cli.options import COUNT, client_command, option
 from perdure.cli.show import render_run, run_status, took
-from perdure.cli.terminal import ago, assignments, instant, print_json, show_table
+from perdure.cli.terminal import ago, assignments, indented, instant, one_line, print_json, show_table
 from perdure.model.terminal import printable
 
 if TYPE_CHECKING:
     from perdure.client.client import Client
+    from perdure.model.health import FailureGroup
     from perdure.model.runs import LogLine, RunSummary
 
 
 @client_command
-@options.filters
+@filters.filters
 @option("--parent", metavar="RUN", help="Only the children of this run.")
 @option("--before", metavar="RUN", help="The next page: those older than this run.")
 @option("--limit", type=COUNT, default=30)
@@ -26,13 +28,40 @@ async def runs(client: Client, parent: str | None, before: str | None, as_json: 
     """List runs, newest first."""
     parent, before = [prefix and (await client.find(prefix)).id for prefix in (parent, before)]
     found = await client.runs(parent=parent, before=before, **wanted)
-    show_table(as_json, found, "No runs.", ["run", "flow", "status", "created", "took", "why"], map(_run_row, found))
+    headers = ["run", "flow", "status", "created", "took", "key", "why"]
+    show_table(as_json, found, "No runs.", headers, map(_run_row, found))
 
 
 def _run_row(run: RunSummary) -> tuple[object, ...]:
     why = f"{run.error.code}: {run.error.message}" if run.error else run.reason or ""
+    if (retrying := run.retrying) and run.status != "paused":
+        why = f"{retrying.step}, attempt {retrying.attempts}: {retrying.code}: {retrying.message}"
     flow = f"{run.flow}@{run.version}"
-    return run.id[:13], flow, run_status(run), ago(run.created_at), took(run), why.partition("\n")[0][:120]
+    return run.id[:13], flow, run_status(run), ago(run.created_at), took(run), run.key, _beginning(why)
+
+
+def _beginning(text: str) -> str:
+    return one_line(text.partition("\n")[0][:120])
+
+
+@client_command
+@filters.of_failures
+@option("--since", type=filters.MOMENT, help="Those that failed this recently. By default 1h.")
+@option("--limit", type=COUNT, default=30)
+@options.as_json
+async def failures(client: Client, since: datetime | None, as_json: bool, **wanted: Any) -> None:
+    """List what has failed or is retrying, by flow, step and code."""
+    ended_since = wanted.pop("ended_since")
+    found = await client.failures(since=max(filter(None, (since, ended_since)), default=None), **wanted)
+    headers = ["flow", "step", "code", "retrying", "failed", "first seen", "last seen", "latest run", "message"]
+    show_table(as_json, found, "Nothing is retrying, and nothing failed in that time.", headers, map(_group_row, found))
+
+
+def _group_row(group: FailureGroup) -> tuple[object, ...]:
+    failed = f"{group.failed:,}" + (f" ({group.replayed:,} replayed)" if group.replayed else "")
+    kind = group.flow, group.step or "-", one_line(group.code)
+    seen = ago(group.first_seen), ago(group.last_seen)
+    return *kind, f"{group.retrying:,}", failed, *seen, group.run_id[:13], _beginning(group.message)
 
 
 @client_command
@@ -82,7 +111,9 @@ async def logs(client: Client, run_id: str, step: str | None, follow: bool, as_j
 def _log_line(line: LogLine) -> str:
     source = (line.step or "flow") + (f" (attempt {line.attempt})" if (line.attempt or 0) > 1 else "")
     moment = f"{line.at:%Y-%m-%d %H:%M:%S.%f}"[:-3]
-    return printable(f"{moment}  {line.level:<7}  {source}: {line.message}{assignments(line.fields)}")
+    return printable(
+        f"{moment}  {line.level:<7}  {one_line(source)}: {indented(line.message)}{assignments(line.fields)}"
+    )
 
 
 @client_command
