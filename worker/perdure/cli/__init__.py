@@ -46,7 +46,7 @@ _COMMANDS: dict[str, list[click.Command]] = {
         control.clear,
         control.workspace,
     ],
-    "Answer a waiting run": [signal.signal, signal.emit, signal.approve, signal.reject, signal.submit],
+    "Answer a waiting run": [signal.signal, signal.ask, signal.emit, signal.approve, signal.reject, signal.submit],
     "Graph flows": [
         graphs.check,
         graphs.draft,
