@@ -1,1 +1,1 @@
-"""Perdure beside DBOS and Absurd on one Postgres. Run `python -m benchmarks --help`."""
+"""Perdure beside DBOS, Absurd and Restate. Run `python -m benchmarks --help`."""

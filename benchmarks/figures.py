@@ -2,10 +2,13 @@
 
 import math
 import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from benchmarks.engines import Settings
 from benchmarks.server import Server
+
+MODES = ("process", "shared")
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,12 @@ class Plan:
     engines: list[str]
     rounds: int
     quick: bool
+    cpu: bool = False
+    modes: Sequence[str] = MODES
+
+    def has(self, settings: Settings) -> bool:
+        """Whether these settings of Perdure are of a mode that was asked for."""
+        return ("shared" if settings.get("shared") else "process") in self.modes
 
     def size(self, full: int) -> int:
         return full // 10 if self.quick else full
@@ -38,7 +47,7 @@ class Figure:
     @property
     def merit(self) -> float:
         """Higher is better, whatever the unit."""
-        return self.median if self.unit == "steps/s" else 1 / self.median
+        return self.median if self.unit.endswith("/s") else 1 / self.median
 
 
 def judged(figure: Figure, *, at_most: float = math.inf, at_least: float = -math.inf) -> Figure:

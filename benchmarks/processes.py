@@ -5,9 +5,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Self, TypeVar
+
+import psutil
 
 from benchmarks.work import BenchmarkError
 
@@ -20,7 +22,7 @@ PATIENCE = 120.0  # seconds
 def isolate_environment() -> None:
     """Drop variables that would change an engine's defaults or point it at a cloud service."""
     for name in list(os.environ):
-        if name.startswith(("PERDURE_", "DBOS_", "ABSURD_", "OTEL_")):
+        if name.startswith(("PERDURE_", "DBOS_", "ABSURD_", "RESTATE_", "GRANIAN_", "OTEL_")):
             del os.environ[name]
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
@@ -34,14 +36,21 @@ def wait_for(probe: Callable[[], T | None], what: str, every: float = 0.02, time
     return found
 
 
-class Process:
-    """`python -m module arguments…`, whose output is shown only if the measurement fails."""
+def family(pid: int) -> list[psutil.Process]:
+    """A process, and then all its descendants."""
+    return [root := psutil.Process(pid), *root.children(recursive=True)]
 
-    def __init__(self, module: str, *arguments: str, env: dict[str, str] | None = None) -> None:
+
+class Process:
+    """`python -m module arguments…`, whose output is shown only if the measurement fails. `under` goes before it."""
+
+    def __init__(
+        self, module: str, *arguments: str, env: dict[str, str] | None = None, under: Sequence[str] = ()
+    ) -> None:
         self._module = module
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (closed on exit)
         self._child = subprocess.Popen(
-            [sys.executable, "-m", module, *arguments],
+            [*under, sys.executable, "-m", module, *arguments],
             cwd=ROOT,
             env={**os.environ, "PYTHONPATH": str(ROOT), **(env or {})},
             stdin=subprocess.DEVNULL,

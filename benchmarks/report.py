@@ -10,16 +10,20 @@ import psutil
 
 from benchmarks.engines import Settings
 from benchmarks.figures import Figure, Plan
+from benchmarks.restate import install
 
-_PACKAGES = ("perdure", "asyncpg", "dbos", "absurd-sdk", "psycopg", "SQLAlchemy")
+_PACKAGES = ("perdure", "asyncpg", "dbos", "absurd-sdk", "psycopg", "SQLAlchemy", "restate-sdk", "granian")
 
 
 def conditions(plan: Plan) -> dict[str, str]:
     memory = psutil.virtual_memory().total / 2**30
+    versions = {"python": platform.python_version(), **{package: version(package) for package in _PACKAGES}}
+    if "restate" in plan.engines:
+        versions["restate-server"] = install.VERSION
     return {
         "machine": f"{_processor()}, {os.cpu_count()} cores, {memory:.0f} GiB, {platform.platform()}",
         "load": f"{psutil.cpu_percent(0.5):.0f}% of the CPU was busy before the start",
-        "versions": describe({"python": platform.python_version(), **{p: version(p) for p in _PACKAGES}}),
+        "versions": describe(versions),
         "postgres": describe(plan.server.settings),
         "commit": f"{plan.server.commit_ms():.2f} ms for one bare insert",
         "rounds": f"{plan.rounds}" + (", at a tenth of the size: not figures to quote" if plan.quick else ""),

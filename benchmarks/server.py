@@ -5,11 +5,13 @@ import tempfile
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+import psutil
 import psycopg
 
 from benchmarks.processes import ROOT
@@ -29,6 +31,15 @@ class Server:
         for name in ("fsync", "synchronous_commit"):
             if self.settings[name] == "off":
                 raise BenchmarkError(f"This server has {name} off, so no step would be durable. Turn it on.")
+
+    @cached_property
+    def pid(self) -> int:
+        """The server's main process."""
+        with psycopg.connect(self.url) as connection, suppress(psutil.Error):
+            backend = psutil.Process(connection.info.backend_pid)
+            if backend.name().startswith("postgres"):
+                return backend.ppid()
+        raise BenchmarkError("Postgres's CPU can be measured only on this machine. Leave out --database-url.")
 
     @contextmanager
     def database(self) -> Iterator[str]:

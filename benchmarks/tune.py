@@ -37,7 +37,7 @@ def _search(plan: Plan, job: str, trial: Trial, unit: str, name: str) -> list[Fi
             attempt(challenger.settings).readings[-1] / attempt(holder.settings).readings[-1]
             for _ in range(plan.rounds)
         ]
-        return (statistics.median(ratios) > 1) == (unit == "steps/s")
+        return (statistics.median(ratios) > 1) == unit.endswith("/s")
 
     best, previous = attempt(engine.BEST[job]), None
     while best is not previous:

@@ -1,6 +1,7 @@
 """The work that every engine is given, and the check of what comes back."""
 
 import time
+from itertools import pairwise
 from typing import Any
 
 Value = dict[str, Any]
@@ -25,6 +26,14 @@ def outcome(first: Value, last: Value) -> Value:
 def check(result: Value, seed: int, steps: int) -> None:
     if result["count"] != seed + steps:
         raise BenchmarkError(f"A run of {steps} steps from {seed} counted to {result['count']}.")
+
+
+def check_turns(results: list[Value], keys: int) -> None:
+    """Check that no two runs with the same `seed % keys` were executing at once."""
+    for key in range(keys):
+        for earlier, later in pairwise(sorted(results[key::keys], key=lambda result: result["began"])):
+            if later["began"] < earlier["ended"]:
+                raise BenchmarkError(f"Two runs with the key {key} executed at once.")
 
 
 def steps_per_second(results: list[Value], runs: int, steps: int) -> float:

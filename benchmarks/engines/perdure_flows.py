@@ -21,12 +21,31 @@ async def advance_purely(count: int) -> Value:
     return advance(count)
 
 
-@perdure.flow
-async def count(seed: int, steps: int) -> Value:
+async def advance_by(seed: int, steps: int) -> Value:
     first = last = await advance_durably(seed)
     for _ in range(steps - 1):
         last = await advance_durably(last["count"])
     return outcome(first, last)
+
+
+@perdure.flow
+async def count(seed: int, steps: int) -> Value:
+    return await advance_by(seed, steps)
+
+
+@perdure.flow
+async def fan_out(children: int) -> list[int]:
+    return [result["count"] for result in await asyncio.gather(*(count(seed, 1) for seed in range(children)))]
+
+
+@perdure.flow(concurrency=1, concurrency_key="key")
+async def count_in_turn(key: int, seed: int, steps: int) -> Value:
+    return await advance_by(seed, steps)
+
+
+@perdure.flow
+async def count_when_told() -> Value:
+    return await advance_by(await perdure.receive("seed"), 1)
 
 
 @perdure.flow
@@ -101,6 +120,20 @@ async def write_then_wait(steps: int, size: int) -> tuple[int, int]:
     writing = await peak_kib()
     await perdure.sleep(2)
     return total, max(writing, await peak_kib())
+
+
+@perdure.step
+async def sleep_visibly(tally: str, seconds: float) -> float:
+    """Each execution adds a byte to the file as it begins. Gives the time of its end."""
+    with open(tally, "ab") as file:
+        file.write(b".")
+    await asyncio.sleep(seconds)
+    return time.time()
+
+
+@perdure.flow
+async def nap(tally: str, seconds: float) -> Value:
+    return {"ended": await sleep_visibly(tally, seconds), "epoch": perdure.context().epoch}
 
 
 @perdure.step

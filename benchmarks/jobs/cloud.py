@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from benchmarks.compare import compare
+from benchmarks.compare import BUSY, Entrant, compare
 from benchmarks.delay import delayed
 from benchmarks.figures import Figure, Plan
 from benchmarks.jobs import drain
@@ -24,4 +24,4 @@ def arranged(plan: Plan) -> Iterator[Plan]:
 def run(plan: Plan) -> list[Figure]:
     with arranged(plan) as distant:
         added = Figure("the relay", "adds", "ms", [distant.server.commit_ms() - plan.server.commit_ms()])
-        return [*compare(distant, "cloud", trial, UNIT), added]
+        return [*compare(distant, "cloud", trial, UNIT, [Entrant("perdure", BUSY)]), added]

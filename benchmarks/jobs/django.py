@@ -1,11 +1,13 @@
 """A slot's memory and a run's latency with a Django app, in each way that an executor can get it."""
 
+import os
 import statistics
+import tempfile
 
 import psutil
 
 from benchmarks.engines.perdure_engine import connect, worker
-from benchmarks.engines.perdure_flows import doze
+from benchmarks.engines.perdure_flows import nap
 from benchmarks.figures import Figure, Plan
 from benchmarks.jobs.latency import RUNS, sample
 from benchmarks.processes import wait_for
@@ -27,12 +29,11 @@ def _measure(plan: Plan, preload: str, env: dict[str, str]) -> tuple[float, floa
         plan.server.database() as url,
         worker(url, *flags, env=env) as daemon,
         connect(url) as session,
-        plan.server.connect(url) as sql,
+        tempfile.NamedTemporaryFile() as tally,
     ):
-        latency = statistics.median(sample(session, plan.size(RUNS)))
-        session.wait(session.client.start_many([doze(600, 1)] * slots))
-        asleep = "SELECT count(*) FROM perdure.runs WHERE finished_at IS NULL AND entries = 1"
-        wait_for(lambda: sql.execute(asleep).fetchone()[0] == slots, "every slot to be in its step", every=0.5)
+        latency = statistics.median(sample(session, plan.size(RUNS // 2)))
+        session.start([nap(tally.name, 600)] * slots)
+        wait_for(lambda: os.path.getsize(tally.name) >= slots, "every slot to be in its step", every=0.5)
         (server,) = psutil.Process(daemon.pid).children()
         return statistics.mean(executor.memory_full_info().uss for executor in server.children()) / 1e6, latency
 

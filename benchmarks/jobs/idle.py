@@ -2,8 +2,7 @@
 
 import time
 
-import psutil
-
+from benchmarks.cpu import of_tree
 from benchmarks.engines.perdure_engine import connect, worker
 from benchmarks.figures import Figure, Plan, judged
 
@@ -27,14 +26,9 @@ def _life(plan: Plan, seconds: float) -> tuple[int, float]:
             with connect(url) as session:
                 session.run_one(0)
             time.sleep(1)
-            family = [psutil.Process(daemon.pid), *psutil.Process(daemon.pid).children(recursive=True)]
-            before = _cpu(family)
+            before = of_tree(daemon.pid)
             time.sleep(seconds)
-            cpu = _cpu(family) - before
+            cpu = of_tree(daemon.pid) - before
         time.sleep(0.5)
         with plan.server.connect(url) as sql:
             return sql.execute(_STATEMENTS).fetchone()[0], cpu
-
-
-def _cpu(processes: list[psutil.Process]) -> float:
-    return sum(sum(process.cpu_times()[:2]) for process in processes)

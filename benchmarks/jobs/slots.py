@@ -1,11 +1,12 @@
 """One daemon with 500 slots, each in a step that sleeps for longer than a lease."""
 
-import psutil
+import os
+import tempfile
 
 from benchmarks.engines.perdure_engine import connect, worker
-from benchmarks.engines.perdure_flows import doze
+from benchmarks.engines.perdure_flows import nap
 from benchmarks.figures import Figure, Plan, judged
-from benchmarks.processes import PATIENCE, wait_for
+from benchmarks.processes import PATIENCE, family, wait_for
 from benchmarks.work import BenchmarkError
 
 _SLOTS, _SLEEP = 500, 20.0
@@ -14,16 +15,19 @@ _CONNECTIONS = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_da
 
 def run(plan: Plan) -> list[Figure]:
     slots, connections, private = plan.size(_SLOTS), [], []
-    with plan.server.database() as url, worker(url, "--slots", str(slots)) as daemon, plan.server.connect(url) as sql:
+    with (
+        tempfile.NamedTemporaryFile() as tally,
+        plan.server.database() as url,
+        worker(url, "--slots", str(slots)) as daemon,
+        plan.server.connect(url) as sql,
+    ):
         with connect(url) as session:
-            ids = [run.id for run in session.wait(session.client.start_many([doze(_SLEEP, 1)] * slots))]
+            ids = [run.id for run in session.start([nap(tally.name, _SLEEP)] * slots)]
 
         def finished() -> bool:
             connections.append(sql.execute(_CONNECTIONS).fetchone()[0])
-            children = psutil.Process(daemon.pid).children(recursive=True)
-            asleep = sql.execute("SELECT count(*) FROM perdure.runs WHERE entries = 1").fetchone()[0]
-            if asleep == slots and not private:
-                private.append(sum(p.memory_full_info().uss for p in (psutil.Process(daemon.pid), *children)))
+            if os.path.getsize(tally.name) >= slots and not private:
+                private.append(sum(process.memory_full_info().uss for process in family(daemon.pid)))
             return not sql.execute("SELECT count(*) FROM perdure.runs WHERE finished_at IS NULL").fetchone()[0]
 
         wait_for(finished, "the runs to end", every=0.5)

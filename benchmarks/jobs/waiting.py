@@ -8,7 +8,7 @@ from benchmarks.engines.perdure_engine import Session, connect, worker
 from benchmarks.engines.perdure_flows import park
 from benchmarks.figures import Figure, Plan, against
 from benchmarks.jobs import latency
-from benchmarks.processes import Process, wait_for
+from benchmarks.processes import Process
 from benchmarks.work import BenchmarkError
 
 _RUNS = 100_000
@@ -29,12 +29,9 @@ def run(plan: Plan) -> list[Figure]:
 def _park(session: Session, runs: int) -> None:
     client = session.client
 
-    def settled() -> bool:
-        return not any(session.wait(client.runs(status=s, limit=1)) for s in ("pending", "running"))
-
     for first in range(0, runs, _BATCH):
         session.wait(client.start_many([park(seed) for seed in range(first, min(first + _BATCH, runs))]))
-    wait_for(settled, "the runs to park", every=0.5, timeout=900)
+    session.settle(timeout=900)
     waiting = len(session.wait(client.runs(status="waiting", limit=runs + 1)))
     if waiting != runs:
         raise BenchmarkError(f"Expected {runs} waiting runs, found {waiting}.")
@@ -42,10 +39,7 @@ def _park(session: Session, runs: int) -> None:
 
 def _beside_empty(plan: Plan, subject: str, daemon: Process, session: Session, url: str) -> list[Figure]:
     with worker(url, *_FLAGS) as empty_daemon, connect(url) as empty_session:
-        empty, full = [], []
-        for _ in range(plan.rounds):
-            empty.append(statistics.median(latency.sample(empty_session, plan.size(latency.RUNS // 2))))
-            full.append(statistics.median(latency.sample(session, plan.size(latency.RUNS // 2))))
+        empty, full = latency.in_turns(plan, empty_session, session)
         return [
             _against(Figure(subject, "memory", "MB", [_resident_mb(daemon)]), _resident_mb(empty_daemon)),
             _against(Figure(subject, "latency", "ms", full), statistics.median(empty)),

@@ -1,0 +1,1 @@
+"""What it takes to run Restate: its program, a network of its own, and the app that it calls."""
