@@ -16,6 +16,7 @@ from perdure.engine.steps.step import Step
 from perdure.engine.waits.connections import Connection
 from perdure.model import units
 from perdure.model.errors import InvalidInput, StepError
+from perdure.model.permits import Limit
 from perdure.model.secrets import Secret
 from perdure.model.units import Duration
 
@@ -39,15 +40,22 @@ async def agent(
     retries: int = 0,
     backoff: Duration = 1.0,
     timeout: Duration | None = 600.0,
+    stall: Duration | None = None,
+    limit: Limit | None = None,
 ) -> dict[str, Any]:
     """Lets a model call `tools` until it answers. Returns `text`, `turns`, `input_tokens`, `output_tokens`, `cost`.
 
     A call of a tool named in `approve` waits for a person. Prices are per million tokens. `options` are further
-    fields of each request, such as `temperature`. `retries`, `backoff` and `timeout` are for each turn of the
-    model; a tool keeps its own. With `stream`, each answer is read piece by piece as the model writes it.
+    fields of each request, such as `temperature`. `retries`, `backoff`, `timeout`, `stall` and `limit` are for
+    each turn of the model; a tool keeps its own. With `stream`, the model's text goes to the run's stream as it is
+    written.
     """
     flow_scope("perdure.actions.agent")
     _check(prompt, model, options or {}, input_price, output_price)
+    if stall is not None and not stream:
+        raise InvalidInput(
+            "An agent shows that it is alive by streaming. Give it stream=True, or timeout in place of stall."
+        )
     units.count(max_turns, "max_turns")
     toolbox = Toolbox(tools, approve, approval_timeout)
     conversation = Conversation(
@@ -59,7 +67,7 @@ async def agent(
         output_price=float(output_price),
         stream=stream,
     )
-    take_turn = conversation.turn.options(retries=retries, backoff=backoff, timeout=timeout)
+    take_turn = conversation.turn.options(retries=retries, backoff=backoff, timeout=timeout, stall=stall, limit=limit)
     written = {"prompt": prompt, "model": model}
 
     async def converse() -> dict[str, Any]:

@@ -1,15 +1,23 @@
-"""Putting a streamed chat completion together, into what the server would have answered without streaming."""
+"""Reading a streamed chat completion.
+
+Its text goes to the run's stream as it comes. The pieces are put together into what the server would have answered
+without streaming.
+"""
 
 from __future__ import annotations
 
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from perdure.actions.call_context import current_attempt
 from perdure.actions.http_client.exchange import read_whole
 from perdure.actions.http_client.response import Response, to_value
 from perdure.actions.network import capped
+from perdure.engine.output import stream
+from perdure.model import secrets
 from perdure.model.errors import StepError
 
 if TYPE_CHECKING:
@@ -19,6 +27,7 @@ if TYPE_CHECKING:
 _OVERHEAD = 16
 # Some servers repeat these in every chunk. Any other text is a piece, to be added to those before it.
 _WHOLE = ("role", "id", "type", "name", "format")
+_LONGEST_PIECE = 65_536  # characters in one item of the run's stream
 
 
 class _Choice(msgspec.Struct):
@@ -34,10 +43,41 @@ class _Chunk(msgspec.Struct):
     error: Any = None
 
 
+class _Narrator:
+    """Streams the model's text. A secret may come in several pieces, so what could begin one waits for the next."""
+
+    def __init__(self) -> None:
+        self._held = ""
+
+    def add(self, content: object) -> None:
+        # A model that is thinking, or is writing a tool's arguments, has no text and has not stalled.
+        if attempt := current_attempt():
+            attempt.note_life()
+        if isinstance(content, list):
+            parts = (part.get("text") for part in content if isinstance(part, dict) and part.get("type") == "text")
+            content = "".join(part for part in parts if isinstance(part, str))
+        if content and isinstance(content, str):
+            self._held = secrets.censor(self._held + content)
+            self._pass_on(len(self._held) - secrets.current().known.unfinished(self._held))
+
+    def finish(self) -> None:
+        self._pass_on(len(self._held))
+
+    def _pass_on(self, length: int) -> None:
+        text, self._held = self._held[:length], self._held[length:]
+        for start in range(0, length, _LONGEST_PIECE):
+            stream(text[start : start + _LONGEST_PIECE])
+
+
 async def read_stream(response: aiohttp.ClientResponse, limit: int) -> Response:
     """A stream that breaks off gives a completion with no `finish_reason`, which the caller refuses."""
+    narrator = _Narrator()
     if response.content_type != "text/event-stream":  # a server may ignore the request to stream
-        return await read_whole(response, limit)
+        whole = await read_whole(response, limit)
+        with suppress(LookupError, TypeError):  # the caller refuses what is no completion
+            narrator.add(whole["body"]["choices"][0]["message"]["content"])
+        narrator.finish()
+        return whole
     message: dict[str, Any] = {}
     choice: dict[str, Any] = {"message": message}
     completion: dict[str, Any] = {"choices": [choice]}
@@ -53,6 +93,9 @@ async def read_stream(response: aiohttp.ClientResponse, limit: int) -> Response:
             if piece.index == 0:
                 choice |= _given(finish_reason=piece.finish_reason, error=piece.error)
                 _merge(message, piece.delta or {})
+                narrator.add((piece.delta or {}).get("content"))
+    if choice.get("finish_reason"):
+        narrator.finish()
     for call in message.get("tool_calls") or ():
         if isinstance(call, dict):
             call.pop("index", None)

@@ -19,6 +19,7 @@ from perdure.model.text import check_name, readable
 
 if TYPE_CHECKING:
     from perdure.client.log_cache import LogCache
+    from perdure.client.streams import StreamWatcher
     from perdure.store.database import Database, Row
     from perdure.store.encryption import Keys
     from perdure.store.logs import Logs
@@ -81,6 +82,10 @@ class Session:
     @property
     def log_cache(self) -> LogCache:
         return self._pools.current().log_cache
+
+    @property
+    def streams(self) -> StreamWatcher:
+        return self._pools.current().streams
 
     def pinned(self) -> Session:
         """A session on this one's connections that stays in the present workspace, wherever it is used later."""

@@ -1,4 +1,4 @@
-"""Serving an executor's requests: objects, the log, the inbox, flows, connections and permits for transactions."""
+"""Serving an executor's requests: objects, the log, the inbox, flows, progress, connections and permits."""
 
 from __future__ import annotations
 
@@ -6,11 +6,15 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any
 
+import msgspec
+
 from perdure.daemon.storage_thread import StorageThread
 from perdure.daemon.telemetry.logging import labels_of, log
 from perdure.executor import protocol
 from perdure.model import claims
 from perdure.model.errors import Damaged, Unavailable
+from perdure.model.permits import PermitRequest
+from perdure.store import permits
 from perdure.store.database import Database
 from perdure.store.logs import StoredLog
 from perdure.store.outages import explain, insist
@@ -49,6 +53,10 @@ class Requests:
                 self.spawn(self._answer(number, lambda: storage.read_inbox(run.run_id, wanted)))
             case protocol.FindFlow(number, name, version):
                 self.spawn(self._answer(number, lambda: storage.find_flow(run.workspace, name, version)))
+            case protocol.ReadProgress(number, step):
+                self.spawn(self._answer(number, lambda: self._saved_progress(step)))
+            case protocol.AskLimit(number, asked):
+                self.spawn(self._answer(number, lambda: self._ask_limit(asked)))
             case protocol.IsConnected(number, name):
                 self.spawn(self._answer(number, lambda: storage.tokens.is_connected(run.workspace, name)))
             case protocol.GetToken(number, name, rejected):
@@ -101,6 +109,12 @@ class Requests:
             self._pieces = self._storage.logs.pieces(self._run.run_id)
         piece = await anext(self._pieces, None)
         return piece.count.to_bytes(4) + piece.data if piece else b""
+
+    async def _saved_progress(self, step: str) -> bytes:
+        return await self._storage.database.value("saved_progress", self._run.run_id, step) or b""
+
+    async def _ask_limit(self, request: PermitRequest) -> bytes:
+        return msgspec.msgpack.encode(await permits.serve(self._storage.database, self._run, request))
 
     async def _hold_permit(self, number: int) -> None:
         await self._take_permit()

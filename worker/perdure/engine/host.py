@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from perdure.model.flows import FlowSpec
     from perdure.model.idempotency import Receipt
     from perdure.model.inbox import InboxPage, Wanted
+    from perdure.model.permits import PermitAnswer, PermitRequest
     from perdure.model.units import Micros
 
 
@@ -83,6 +84,12 @@ class Host(Protocol):
 
     async def find_flow(self, name: str, version: int | None) -> FlowSpec:
         """What a start by name would run now. Raises NotFound."""
+
+    async def saved_progress(self, step: str) -> bytes:
+        """What earlier claims committed for the step with this key. It is empty if there is none."""
+
+    async def permit(self, request: PermitRequest) -> PermitAnswer:
+        """A permit that is not returned counts until the claim ends."""
 
     async def is_connected(self, connection: str) -> bool: ...
 

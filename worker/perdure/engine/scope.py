@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextvars
 import decimal
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
@@ -56,6 +56,7 @@ class Context(msgspec.Struct, frozen=True, kw_only=True):
     step: str | None  # the step's key; None in flow code
     attempt: int
     idempotency_key: str  # the same in every attempt of one step, and after a crash
+    progress: Any = None  # what an earlier attempt of the step saved with `perdure.progress`
 
 
 def context() -> Context:
@@ -77,6 +78,7 @@ def context() -> Context:
         step=step,
         attempt=attempt,
         idempotency_key=place.execution.derive("" if isinstance(place, Scope) else place.identity),
+        progress=None if isinstance(place, Scope) else place.progress,
     )
 
 

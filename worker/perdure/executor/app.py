@@ -30,6 +30,7 @@ from perdure.executor.step_discovery import steps_of
 from perdure.graph.capabilities import capabilities
 from perdure.model.errors import AppError
 from perdure.model.flows import Manifest
+from perdure.model.permits import check_agreement
 from perdure.model.text import readable
 
 _OURS = str(Path(__file__).parents[1])
@@ -141,6 +142,7 @@ def _checked_flows() -> dict[tuple[str, int], Flow[..., Any]]:
         flow.check()
     for step in defined_steps:
         _ = step.signature.convert_result
+    check_agreement(step.limit for step in defined_steps if step.limit)
     return flows
 
 

@@ -31,6 +31,7 @@ from perdure.model.idempotency import Receipt
 from perdure.model.inbox import InboxPage, Wanted
 from perdure.model.jsonio import to_jsonb
 from perdure.model.limits import MAX_STEP_OUTPUT, SMALL_WRITE
+from perdure.model.permits import PermitAnswer, PermitRequest
 from perdure.model.units import Micros
 
 if TYPE_CHECKING:
@@ -263,6 +264,13 @@ class DaemonHost:
         if isinstance(found, str):
             raise NotFound(found)
         return found
+
+    async def saved_progress(self, step: str) -> bytes:
+        return await self._ask(protocol.ReadProgress(next(self._request_ids), step))
+
+    async def permit(self, request: PermitRequest) -> PermitAnswer:
+        data = await self._ask(protocol.AskLimit(next(self._request_ids), request))
+        return msgspec.msgpack.decode(data, type=PermitAnswer)
 
     async def is_connected(self, connection: str) -> bool:
         data = await self._ask(protocol.IsConnected(next(self._request_ids), connection))

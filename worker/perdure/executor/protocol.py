@@ -13,6 +13,7 @@ import msgspec
 from perdure.model.claims import Assignment, Ending
 from perdure.model.flows import Manifest
 from perdure.model.metrics import Family
+from perdure.model.permits import PermitRequest
 from perdure.model.secrets import Stored
 from perdure.model.tables import Allowance
 from perdure.model.units import Micros
@@ -243,6 +244,16 @@ class FindFlow(_Message):
     version: int | None
 
 
+class ReadProgress(_Message):
+    request: int
+    step: str
+
+
+class AskLimit(_Message):
+    request: int
+    asked: PermitRequest
+
+
 class IsConnected(_Message):
     request: int
     connection: str
@@ -264,7 +275,7 @@ class ReturnPermit(_Message):
     request: int
 
 
-Request = Store | Fetch | ReadLog | ReadInbox | FindFlow | IsConnected | GetToken | TakePermit
+Request = Store | Fetch | ReadLog | ReadInbox | FindFlow | ReadProgress | AskLimit | IsConnected | GetToken | TakePermit
 ForClaim = Append | Live | Idle | Watch | End | Request | ReturnPermit
 FromExecutor = ForClaim | Imported | Ready | NotLoaded | Measured | Output
 

@@ -123,6 +123,11 @@ class Finder:
             return any(text in value for text in self._references)
         return any(data in value for data in self._bytes)
 
+    def unfinished(self, text: str) -> int:
+        """How many characters at the end of the text may be the beginning of a value."""
+        lengths = (n for value in self._references for n in range(1, len(value)) if text.endswith(value[:n]))
+        return max(lengths, default=0)
+
     def split(self, text: str, *, for_storing: bool = False) -> list[str | Reference]:
         """Splits text into plain stretches and references to secrets, which alternate."""
         parts = (self._stored_pattern if for_storing else self._pattern).split(text)

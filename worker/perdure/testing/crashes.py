@@ -15,6 +15,7 @@ from perdure.model import claims, codec, failures
 from perdure.model.effects import Consume
 from perdure.model.entries import Entry, Kind, Phase, name_of
 from perdure.model.errors import InvalidInput, RunCancelled, RunFailed
+from perdure.model.output import Publish, SaveProgress
 from perdure.model.runs import Status
 from perdure.testing.errors import NotDurable
 
@@ -95,6 +96,10 @@ class Play:
 def _moment(what: Entry | claims.Ending | None, effects: Sequence[Effect], committed: bool) -> str | None:
     """Describes a moment to crash at, or None if a crash there is the same as one just before or after."""
     when = "after" if committed else "just before"
+    if what is None and committed and effects and isinstance(effect := effects[0], Publish | SaveProgress):
+        if isinstance(effect, SaveProgress):
+            return f'after step "{effect.step}" saved its progress'
+        return f'after step "{effect.step}" streamed an item' if effect.step else "after it streamed an item"
     if what is None:
         return f"{when} it took in a signal" if any(isinstance(effect, Consume) for effect in effects) else None
     if not isinstance(what, Entry):

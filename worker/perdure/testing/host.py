@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from perdure.model.flows import FlowSpec
     from perdure.model.idempotency import Receipt
     from perdure.model.inbox import InboxPage, Wanted
+    from perdure.model.permits import PermitAnswer, PermitRequest
     from perdure.model.units import Micros
     from perdure.testing.clock import Timer
     from perdure.testing.memory_daemon import MemoryDaemon
@@ -150,7 +151,14 @@ class MemoryHost:
             self._loop.call_soon_threadsafe(self.daemon.stir)
 
     def commit(self) -> None:
-        self.daemon.stir()
+        if self._on_the_loop:
+            self.daemon.stir()
+        else:
+            self.send()
+
+    @property
+    def _on_the_loop(self) -> bool:
+        return asyncio._get_running_loop() is self._loop
 
     def end(self, ending: claims.Ending, *, clean: bool) -> None:
         self._ending = ending
@@ -178,10 +186,18 @@ class MemoryHost:
     # Steps
 
     def watch(self, entry: Entry, seconds: float) -> None:
+        if not self._on_the_loop:
+            self._loop.call_soon_threadsafe(self._move_watch, self._watches.get(entry.key), entry, seconds)
+            return
         self.unwatch(entry.key)
         if not self.over:
             ending = claims.Released("step_killed")
             self._watches[entry.key] = self.daemon.clock.call_later(seconds, lambda: self._kill(ending, entry))
+
+    def _move_watch(self, timer: Timer | None, entry: Entry, seconds: float) -> None:
+        """For a step's thread, unless the loop has changed that watch since."""
+        if timer and self._watches.get(entry.key) is timer:
+            self.watch(entry, seconds)
 
     def unwatch(self, key: str) -> None:
         if timer := self._watches.pop(key, None):
@@ -235,6 +251,12 @@ class MemoryHost:
         flow = self.daemon.find_flow(name, version)
         self.execution.add_callee(flow)
         return flow.spec
+
+    async def saved_progress(self, step: str) -> bytes:
+        return self.run.output.saved(self.run.part.id, step)
+
+    async def permit(self, request: PermitRequest) -> PermitAnswer:
+        return self.daemon.store.permits.serve(self.run, request)
 
     async def is_connected(self, connection: str) -> bool:
         return connection in self.daemon.store.connections

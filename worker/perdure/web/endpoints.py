@@ -14,7 +14,7 @@ from perdure.client.gateway import Gateway
 from perdure.daemon.telemetry.logging import log
 from perdure.model import traces
 from perdure.model.errors import Unavailable
-from perdure.web import api, links
+from perdure.web import api, events, links
 from perdure.web.auth import GATEWAY
 from perdure.web.wire import error_response
 
@@ -36,6 +36,7 @@ def add_to(app: web.Application, database_url: str) -> None:
     app.router.add_get("/", _index)
     app.router.add_static("/static", _STATIC)
     links.add_to(app)
+    events.add_to(app)
     for route in api.ROUTES:
         app.router.add_route(route.method, route.path, route.serve)
     app.middlewares.extend([_errors, _trace_context])

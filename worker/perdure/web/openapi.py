@@ -44,8 +44,8 @@ def _parameters(route: Route) -> list[tuple[str, msgspec.structs.FieldInfo]]:
 
 
 def _operation(route: Route, schema_of: Callable[[Any], Schema]) -> Schema:
-    def content(kind: Any) -> Schema:
-        return {"content": {"application/json": {"schema": schema_of(kind)}}} if kind else {}
+    def content(kind: Any, content_type: str = "application/json") -> Schema:
+        return {"content": {content_type: {"schema": schema_of(kind)}}} if kind else {}
 
     summary, _, more = (inspect.getdoc(route.handler) or "").partition("\n\n")
     operation = {
@@ -64,7 +64,7 @@ def _operation(route: Route, schema_of: Callable[[Any], Schema]) -> Schema:
             for place, field in _parameters(route)
         ],
         "responses": {
-            str(route.status): {"description": "Success", **content(route.answer)},
+            str(route.status): {"description": "Success", **content(route.answer, route.content_type)},
             "default": {"description": "The structured error", **content(Failure)},
         },
     }

@@ -9,7 +9,7 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Awaitable, Callable
-from typing import Annotated, Any, TypeVar, get_type_hints
+from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 
 import msgspec
 from aiohttp import web
@@ -19,7 +19,9 @@ from perdure.client.client import Client
 from perdure.model.errors import InvalidInput, Refused
 from perdure.model.jsonio import to_json
 from perdure.model.limits import MAX_ROW_VALUE
+from perdure.web import events
 from perdure.web.auth import GATEWAY, authenticate
+from perdure.web.events import EventStream
 from perdure.web.links import without_links
 from perdure.web.wire import Forbidden, Stale, convert, read_json
 
@@ -47,6 +49,9 @@ class Route:
         self._parameters = inspect.signature(handler).parameters
         self.body: type[Body] | None = notices.get("body")
         self.answer = None if notices["return"] is type(None) else notices["return"]
+        self.content_type = "application/json"
+        if get_origin(self.answer) is EventStream:
+            self.content_type, (self.answer,) = events.CONTENT_TYPE, get_args(self.answer)
         self.status = 204 if self.answer is None else status
         in_path = [(name, notices.get(name, str)) for name in re.findall(r"{(\w+)}", path)]
         self.in_path = msgspec.defstruct("Path", in_path)
@@ -73,10 +78,12 @@ class Route:
             if "run" not in known:
                 raise
             raise Stale(str(refusal), (await known["run"].info(steps=False)).status) from None
+        encode = _for_viewers if who.role is Role.VIEWER else to_json
+        if isinstance(answer, EventStream):
+            return await answer.send(request, encode, lambda: authenticate(request))
         if self.answer is not None:
-            response.content_type = "application/json"
-            # Whoever has a link can answer it, which a viewer may not.
-            response.text = without_links(to_json(answer)) if who.role is Role.VIEWER else to_json(answer)
+            response.content_type = self.content_type
+            response.text = encode(answer)
         return response
 
     async def _arguments(self, request: web.Request, client: Client) -> dict[str, Any]:
@@ -96,6 +103,11 @@ class Route:
                 raise InvalidInput(f'The query has "{name}" more than once.')
             given[name] = values if name in self._repeatable else values[0]
         return given
+
+
+def _for_viewers(answer: object) -> str:
+    """Whoever has a link can answer it, which a viewer may not."""
+    return without_links(to_json(answer))
 
 
 ROUTES: list[Route] = []

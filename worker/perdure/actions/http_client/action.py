@@ -13,6 +13,7 @@ from perdure.actions.http_client.request import Arguments, describe
 from perdure.engine.steps.step import Step
 from perdure.engine.waits.connections import Connection
 from perdure.model.errors import StepTimeout
+from perdure.model.permits import Limit
 from perdure.model.secrets import Secret
 from perdure.model.units import Duration
 
@@ -40,12 +41,13 @@ async def http(
     retries: int = 0,
     backoff: Duration = 1.0,
     timeout: Duration | None = 60.0,
+    limit: Limit | None = None,
 ) -> dict[str, Any]:
     """Makes a request, and returns the response's `status`, `headers` and `body`. Raises StepError if it fails.
 
     The method is GET, or POST if there is a `json`, `form` or `body`. `auth` is a bearer token or a connection,
     or a user and a password. With `paginate`, each page is a step, `body` is all their items, and `pages` counts them.
-    Outside flow code it makes one attempt and logs nothing.
+    Each request takes a permit of `limit`. Outside flow code it makes one attempt, takes no permit and logs nothing.
     """
     given = {
         "url": url, "method": method, "headers": headers, "query": query, "auth": auth,
@@ -53,9 +55,9 @@ async def http(
     }  # fmt: skip
     request = cast(Arguments, {key: value for key, value in given.items() if value is not None or key == "url"})
     if paginate is None or paginate is False:
-        step = _send.options(name=name, retries=retries, backoff=backoff, timeout=timeout)
+        step = _send.options(name=name, retries=retries, backoff=backoff, timeout=timeout, limit=limit)
         return await _limited(step, request)(request)
-    fetch = _limited(_page.options(retries=retries, backoff=backoff, timeout=timeout), request)
+    fetch = _limited(_page.options(retries=retries, backoff=backoff, timeout=timeout, limit=limit), request)
 
     async def gather() -> dict[str, Any]:
         items, count = [], 0

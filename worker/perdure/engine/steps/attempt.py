@@ -5,9 +5,11 @@ from __future__ import annotations
 import asyncio
 import functools
 import inspect
+import math
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import CoroutineType
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +20,7 @@ from perdure.engine.host import Postponed
 from perdure.engine.operation import UNDECODED
 from perdure.engine.run_logging import Transcript
 from perdure.engine.scope import Scope, context, current, fork_context
+from perdure.engine.steps.output import mark_of
 from perdure.engine.steps.threads import POOL_PREFIX, ThreadJob
 from perdure.model import failures, units
 from perdure.model.entries import COMPLETED, STARTED, STEP, Entry, Phase
@@ -36,13 +39,18 @@ if TYPE_CHECKING:
 # Seconds until the process is killed: for a loop to notice a timeout, for a step to clean up after one,
 # and for a step that its flow cancelled to end.
 _NOTICE, _CLEAN_UP, _WIND_DOWN = 0.25, 2.0, 5.0
+# A sign of life moves the time of the kill only if it would move by this much, which must be less than _NOTICE.
+_WATCH_STEP: units.Micros = 100_000
 
 
 class Attempt:
     # Most attempts never change these.
     _timed_out = False
     _job: ThreadJob | None = None  # while the body runs in a thread
-    _deadline: units.Micros | None = None  # of its timeout
+    progress: Any = None  # what an earlier attempt saved
+    retry_after = 0.0  # what its failure asked for
+    _deadline: float | None = None  # of its timeout, once the clock has started; infinite if it has only a `stall`
+    _watching: AbstractContextManager[object] = nullcontext()  # a lock, where `note_life` may come from any thread
     _pauses = 0
     _left = 0.0  # seconds of its timeout, while the clock is stopped
     _threads_before: frozenset[threading.Thread] = frozenset()
@@ -177,10 +185,13 @@ class Attempt:
     async def _call_body(self, *connection: Any) -> bytes:
         call, step = self.call, self.call.step
         self.result, self._body_ended = UNDECODED, False
-        if step.timeout is not None and self._deadline is None:
+        if call.output or (self.execution.run.epoch > 1 and self.execution.replay.has_mark(mark_of(self.key))):
+            self.progress = await call.open_output().begin_again()
+        if step.is_timed and self._deadline is None:
             # Only now, since a transaction's wait for its connection is not the step's time.
             self._threads_before = frozenset(threading.enumerate())
-            self._start_clock(step.timeout)
+            self._watching = threading.RLock()
+            self._start_clock(step.timeout or math.inf)
         body = self.execution.host.body_of(step)
         args, kwargs = call.copy_arguments() if call.mutable and step.retries else call.arguments
         work = functools.partial(body, *connection + args, **kwargs)
@@ -215,9 +226,46 @@ class Attempt:
         return await value if type(value) is CoroutineType else value
 
     def _start_clock(self, seconds: float) -> None:
-        self._deadline = self.execution.host.now() + units.micros(seconds)
+        self._last_alive = now = self.execution.host.now()
+        self._deadline = now + seconds * 1e6
+        self._set_timer()
+
+    @property
+    def _due(self) -> float:
+        """When it times out, unless it gives a sign of life first."""
+        assert self._deadline is not None
+        return min(self._deadline, self._last_alive + (self.call.step.stall or math.inf) * 1e6)
+
+    def _set_timer(self) -> None:
+        self._timer_set = self.execution.host.now(), time.monotonic()
+        self._timer_due = self._due
+        self._timer = self.execution.call_later(self._watch_the_clock(), self._on_timer)
+
+    def _watch_the_clock(self) -> float:
+        """Has the process killed if it is too busy to notice the time-out. Returns the seconds until then."""
+        self._watched_due = self._due
+        seconds = max(0, self._due - self.execution.host.now()) / 1e6
         self._watch(self._timeout_entry(after=seconds), seconds + _NOTICE)
-        self._timer = self.execution.call_later(seconds, self._time_out)
+        return seconds
+
+    def _on_timer(self) -> None:
+        if self._due > self._timer_due:
+            self._set_timer()
+        else:
+            self._time_out()
+
+    def note_life(self) -> None:
+        """The body has reported progress or streamed, which puts off a stall. Any thread may call this."""
+        if not (stall := self.call.step.stall):
+            return
+        with self._watching:
+            if self._is_timed and not self._pauses:
+                # The simulator's clock stands still while a body really works, and then jumps to the timer.
+                (set_at, really_at), now = self._timer_set, self.execution.host.now()
+                really_now = set_at + units.micros(time.monotonic() - really_at)
+                self._last_alive = really_now if really_now - now > stall * 1e6 / 4 else now
+                if self._due - self._watched_due >= _WATCH_STEP:
+                    self._watch_the_clock()
 
     def _stop_clock(self) -> None:
         if self._timer:
@@ -261,10 +309,14 @@ class Attempt:
             return self._timeout_entry()
         if self.call.cancelling and isinstance(error, asyncio.CancelledError):
             return self.entry(Phase.CANCELLED)
+        self.retry_after = failures.retry_after(error)
         return self._failure_entry(error)
 
     def _timeout_entry(self, after: float = 0) -> Entry:
-        message = f'Step "{self.key}" ran past its timeout of {self.call.step.timeout:g} s.'
+        if self._due == self._deadline:
+            message = f'Step "{self.key}" ran past its timeout of {self.call.step.timeout:g} s.'
+        else:
+            message = f'Step "{self.key}" stalled: it reported no progress for {self.call.step.stall:g} s.'
         return self._failure_entry(StepTimeout(message, code="TIMEOUT"), after=after)
 
     def _failure_entry(self, error: BaseException, *, retryable: bool = True, after: float = 0) -> Entry:
@@ -287,12 +339,14 @@ class Attempt:
         return any(not thread.name.startswith(POOL_PREFIX) for thread in started)
 
     def _watch(self, entry: Entry, seconds: float) -> None:
-        self._watched = True
-        self.execution.host.watch(entry, seconds)
+        with self._watching:
+            self._watched = True
+            self.execution.host.watch(entry, seconds)
 
     def _unwatch(self) -> None:
-        self._watched = False
-        self.execution.host.unwatch(self.key)
+        with self._watching:
+            self._watched = False
+            self.execution.host.unwatch(self.key)
 
 
 class _Unstorable(Exception):

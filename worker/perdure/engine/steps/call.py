@@ -13,6 +13,8 @@ from perdure.engine.operation import Operation
 from perdure.engine.scope import Scope, current, flow_scope
 from perdure.engine.steps.attempt import Attempt
 from perdure.engine.steps.connection_wait import ConnectionWait, open_request
+from perdure.engine.steps.output import StepOutput
+from perdure.engine.steps.permits import PermitLine
 from perdure.model import claims, codec, units
 from perdure.model.entries import COMPLETED, Entry, Kind, Phase
 from perdure.model.text import readable
@@ -40,6 +42,8 @@ async def call_step(step: Step[..., Any], args: tuple[Any, ...], kwargs: dict[st
 class StepCall(Operation):
     kind = Kind.STEP
     until: units.Micros | None = None  # while it backs off
+    output: StepOutput | None = None  # once it has streamed or saved progress
+    permit: int | None = None  # of its limit, for its next or present attempt
 
     def __init__(self, scope: Scope, step: Step[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         Operation.__init__(self, scope, step.name)
@@ -85,20 +89,39 @@ class StepCall(Operation):
         self._attempt = Attempt(self)
         return self._attempt
 
+    def is_running(self, attempt: Attempt) -> bool:
+        return self._attempt is attempt
+
+    def open_output(self) -> StepOutput:
+        """Any thread may call this."""
+        return self.output or vars(self).setdefault("output", StepOutput(self))
+
+    def grant(self, permit: int) -> None:
+        self.permit = permit
+
+    def _give_back_permit(self, pause: float = 0) -> None:
+        assert self.permit is not None
+        self.execution.steps.line_for(self).give_back(self.permit, pause)
+        self.permit = None
+
     def attempt_ended(self, attempt: Attempt, entry: Entry) -> None:
         execution, self._attempt = self.execution, None
         self.step._note_duration(entry.duration)
+        if self.permit:
+            self._give_back_permit(attempt.retry_after)
+        effects = self.output.attempt_ended(entry) if self.output else ()
         if entry.phase is COMPLETED:
             self.result = attempt.result
-            execution.settle(self, entry)
+            execution.settle(self, entry, effects)
         elif attempt.missing and not self.cancelling:
             # It waits for the connection in place of failing, and so uses up no retry.
-            execution.note(self, *open_request(self, attempt.missing, entry))
+            entry, opening = open_request(self, attempt.missing, entry)
+            execution.note(self, entry, [*effects, *opening])
             self.begin()
         elif entry.final:
-            execution.settle(self, entry)
+            execution.settle(self, entry, effects)
         else:
-            execution.note(self, entry)
+            execution.note(self, entry, effects)
             self.begin()
         # Last, since printed output may be added to the attempt until its entry is written.
         execution.steps.remove(attempt)
@@ -109,6 +132,8 @@ class StepCall(Operation):
     def attempt_postponed(self, attempt: Attempt, shortage: Postponed) -> None:
         execution, self._attempt = self.execution, None
         execution.steps.remove(attempt)
+        if self.permit:
+            self._give_back_permit()
         if self.cancelling:
             self.abort()
         else:
@@ -130,13 +155,23 @@ class StepCall(Operation):
         else:
             self.execution.waits.remove_alarm(self)
             self.settle(Phase.CANCELLED, attempt=self.next_attempt - 1)
+            self._do_without_permit()
+
+    def _do_without_permit(self) -> None:
+        if self.permit:
+            self._give_back_permit()
+        elif self.step.limit:
+            self.execution.steps.line_for(self).withdraw(self)
 
     def decode(self, data: bytes) -> Any:
         return self.step.signature.decode_result(data)
 
 
 class StepQueue:
-    """Starts calls in the order they were made, as far as the flow's limit, the log and the lease allow."""
+    """Starts calls in the order they were made, as far as the flow's limit, the log and the lease allow.
+
+    A call that needs a permit steps aside into the line for its limit, and comes back to the front when it has one.
+    """
 
     def __init__(self, execution: Execution) -> None:
         self._execution = execution
@@ -144,9 +179,27 @@ class StepQueue:
         self.queued: deque[StepCall] = deque()
         self.running: dict[Attempt, None] = {}
         self.prompts: dict[str, tuple[str, dict[str, Any]]] = {}  # the title and schema that ask for each connection
+        self._room = execution.flow.max_parallel_steps  # less the calls for which a permit is being asked
+        self._lines: dict[str, PermitLine] = {}
 
     def enqueue(self, call: StepCall) -> None:
         self.queued.append(call)
+
+    def put_first(self, call: StepCall) -> None:
+        self.queued.appendleft(call)
+
+    def line_for(self, call: StepCall) -> PermitLine:
+        limit = call.step.limit
+        assert limit
+        if limit.name not in self._lines:
+            self._lines[limit.name] = PermitLine(self._execution, limit)
+        return self._lines[limit.name]
+
+    def keep_room(self) -> None:
+        self._room -= 1
+
+    def free_room(self) -> None:
+        self._room += 1
 
     def remove(self, attempt: Attempt) -> None:
         del self.running[attempt]
@@ -157,13 +210,16 @@ class StepQueue:
 
     def start_next(self) -> None:
         execution, queued, running, unmarked = self._execution, self.queued, self.running, []
-        while queued and len(running) < execution.flow.max_parallel_steps:
+        while queued and len(running) < self._room:
             call = queued[0]
             if not call.settled:
                 if execution.stopping or not (call.step.pure or execution.caught_up()):
                     break
                 if not execution.host.may_start():
                     break
+                if call.step.limit and not call.permit:
+                    self.line_for(call).join(queued.popleft())
+                    continue
                 attempt = call.start_attempt()
                 running[attempt] = None
                 # After a crash every step is marked, so that the one at fault is known next time.

@@ -13,6 +13,7 @@ from perdure.engine.signature import Signature
 from perdure.engine.steps.call import call_step
 from perdure.model import units
 from perdure.model.errors import InvalidInput
+from perdure.model.permits import Limit, checked_limit
 from perdure.model.text import check_identifier
 from perdure.model.units import Duration
 
@@ -38,6 +39,8 @@ class Step(Generic[P, R]):
         backoff: Duration = 1.0,
         max_backoff: Duration = 3600.0,
         timeout: Duration | None = None,
+        stall: Duration | None = None,
+        limit: Limit | None = None,
         pure: bool = False,
         transactional: bool = False,
     ) -> None:
@@ -47,7 +50,7 @@ class Step(Generic[P, R]):
             raise InvalidInput(f"{function.__name__} is a generator. A step returns one value; see perdure.pages.")
         functools.update_wrapper(self, function, updated=())
         self.function = function
-        self._configure(name or function.__name__, retries, backoff, max_backoff, timeout)
+        self._configure(name or function.__name__, retries, backoff, max_backoff, timeout, stall, limit)
         self.pure = pure
         self.transactional = transactional
         self.is_async = inspect.iscoroutinefunction(function)
@@ -74,6 +77,8 @@ class Step(Generic[P, R]):
         backoff: Duration | None = None,
         max_backoff: Duration | None = None,
         timeout: Duration | None = None,
+        stall: Duration | None = None,
+        limit: Limit | None = None,
     ) -> Step[P, R]:
         """Returns the same step with the given options changed: `await charge.options(retries=5)(order)`."""
         changed = copy.copy(self)
@@ -83,17 +88,29 @@ class Step(Generic[P, R]):
             self.backoff if backoff is None else backoff,
             self.max_backoff if max_backoff is None else max_backoff,
             self.timeout if timeout is None else timeout,
+            self.stall if stall is None else stall,
+            self.limit if limit is None else limit,
         )
         return changed
 
     def _configure(
-        self, name: str, retries: int, backoff: Duration, max_backoff: Duration, timeout: Duration | None
+        self,
+        name: str,
+        retries: int,
+        backoff: Duration,
+        max_backoff: Duration,
+        timeout: Duration | None,
+        stall: Duration | None,
+        limit: Limit | None,
     ) -> None:
         self.name = check_identifier(name, "A step's name")
         self.retries = units.count(retries, "retries", least=0)
         self.backoff = units.seconds(backoff, "backoff")
         self.max_backoff = max(self.backoff, units.seconds(max_backoff, "max_backoff"))
         self.timeout = None if timeout is None else units.positive_seconds(timeout, "timeout")
+        self.stall = None if stall is None else units.positive_seconds(stall, "stall")
+        self.is_timed = timeout is not None or stall is not None
+        self.limit = None if limit is None else checked_limit(limit)
 
     @overload
     def __get__(self, instance: None, owner: type) -> Step[P, R]: ...
@@ -143,13 +160,17 @@ def step(
     backoff: Duration = 1.0,
     max_backoff: Duration = 3600.0,
     timeout: Duration | None = None,
+    stall: Duration | None = None,
+    limit: Limit | None = None,
     pure: bool = False,
 ) -> _StepDecorator: ...
 def step(function: Any = None, /, **options: Any) -> Any:
     """Makes a function a step: once it has completed, it never runs again in that run.
 
     A failed attempt is retried up to `retries` times, after `backoff`, doubling up to `max_backoff`.
-    `timeout` limits each attempt. A `pure` step has no side effect, so the flow does not wait for its commit.
+    `timeout` limits each attempt, and `stall` the time for which it may report no progress and stream nothing. Each
+    attempt first waits for a permit of `limit`. A `pure` step has no side effect, so the flow does not wait for its
+    commit.
     """
     return functools.partial(Step, **options) if function is None else Step(function, **options)
 
@@ -167,6 +188,8 @@ def transaction(
     backoff: Duration = 1.0,
     max_backoff: Duration = 3600.0,
     timeout: Duration | None = None,
+    stall: Duration | None = None,
+    limit: Limit | None = None,
 ) -> Callable[[_Transaction[P, R]], Step[P, R]]: ...
 def transaction(function: Any = None, /, **options: Any) -> Any:
     """Makes `async def f(conn, ...)` a step whose writes on that asyncpg connection happen exactly once."""
