@@ -835,6 +835,78 @@ DROP FUNCTION IF EXISTS perdure.claim(text, text, float8, int, uuid) CASCADE;
 DROP FUNCTION IF EXISTS perdure.lanes(text, int) CASCADE;
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+-- What runs stream. Only a run's owner adds to it, in commits that follow one another, so a reader that has seen an id
+-- has seen all lower ones of that stream.
+CREATE TABLE perdure.stream_items (
+    id      bigint GENERATED ALWAYS AS IDENTITY,
+    address uuid NOT NULL,  -- the run, or the first of its continue_as chain
+    run_id  uuid NOT NULL,
+    name    text NOT NULL,
+    step    text NOT NULL,  -- empty for flow code
+    place   text,           -- where flow code made it
+    value   bytea,          -- NULL for a reset
+    PRIMARY KEY (address, name, id)
+);
+CREATE UNIQUE INDEX stream_items_by_source ON perdure.stream_items (run_id, md5(step), place);
+
+-- The last progress of each step that has not completed. A step's key may be too long for an index, hence the hash.
+CREATE TABLE perdure.progress (
+    run_id   uuid NOT NULL,
+    step     text NOT NULL,
+    value    bytea NOT NULL,
+    saved_at timestamptz NOT NULL
+) WITH (fillfactor = 50);
+CREATE UNIQUE INDEX progress_by_step ON perdure.progress (run_id, md5(step));
+
+-- A limit that steps share, on the terms of the step that last asked. Its row is the lock for all that concerns it, and
+-- is deleted once the limit is idle.
+CREATE TABLE perdure.limits (
+    id           bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    workspace    text NOT NULL,
+    name         text NOT NULL,
+    rate_count   int,
+    rate_period  float8,
+    concurrency  int,
+    paused_until timestamptz,
+    due_at       timestamptz NOT NULL,  -- when the sweep next looks at it
+    UNIQUE (workspace, name)
+);
+CREATE INDEX limits_due ON perdure.limits (due_at);
+
+-- Attempts that count toward a limit's concurrency. A row counts only while its token holds its run.
+CREATE TABLE perdure.permits (
+    limit_id bigint NOT NULL,
+    run_id   uuid NOT NULL,
+    token    bigint NOT NULL,
+    number   int NOT NULL,
+    PRIMARY KEY (limit_id, run_id, token, number)
+) WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 2000, vacuum_truncate = false);
+
+-- Attempts that count toward a limit's rate. They are numbered, so that the first and the last give their count.
+CREATE TABLE perdure.limit_uses (
+    limit_id bigint NOT NULL,
+    number   bigint NOT NULL,
+    at       timestamptz NOT NULL,
+    PRIMARY KEY (limit_id, number)
+);
+CREATE INDEX limit_uses_by_time ON perdure.limit_uses (limit_id, at, number);
+
+-- A limit's queue, in which a run has one place however many of its steps wait.
+CREATE TABLE perdure.limit_waiters (
+    id         bigint GENERATED ALWAYS AS IDENTITY,
+    limit_id   bigint NOT NULL,
+    run_id     uuid NOT NULL,
+    step       text NOT NULL,
+    since      timestamptz NOT NULL,
+    turn_until timestamptz,  -- set when it is called. Until then a permit is kept for it
+    PRIMARY KEY (run_id, limit_id)
+) WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 2000, vacuum_truncate = false);
+CREATE INDEX limit_waiters_uncalled ON perdure.limit_waiters (limit_id, id) WHERE turn_until IS NULL;
+CREATE INDEX limit_waiters_called ON perdure.limit_waiters (limit_id, turn_until) WHERE turn_until IS NOT NULL;
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -3070,6 +3142,285 @@ LANGUAGE sql STABLE SET enable_seqscan = off SET enable_bitmapscan = off SET jit
     GROUP BY paused_by, f.workspace
 $$;
 
+-- Deletes what runs have beside their logs: their streams, their progress, and their places in the queues of limits.
+CREATE OR REPLACE FUNCTION perdure.forget_output(p_runs uuid[]) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    DELETE FROM perdure.stream_items WHERE run_id = ANY (p_runs);
+    DELETE FROM perdure.progress WHERE run_id = ANY (p_runs);
+    DELETE FROM perdure.limit_waiters WHERE run_id = ANY (p_runs);
+END $$;
+
+-- The items of a stream after a position, up to a count, and up to the one that passes p_bytes. There is at least one
+-- row, with `status`: that of the chain's newest run in the same snapshot. So if that is final and the page is not full, no
+-- more will come. There is no row if the workspace has no such run.
+CREATE OR REPLACE FUNCTION perdure.read_stream(
+    p_workspace text, p_run uuid, p_name text, p_after bigint, p_count int, p_bytes int
+) RETURNS TABLE (status text, id bigint, step text, value bytea) LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+#variable_conflict use_column
+DECLARE
+    newest record;
+BEGIN
+    SELECT coalesce(origin_id, id) AS address, status::text INTO newest FROM perdure.runs
+    WHERE id = (SELECT perdure.newest(p_workspace, p_run));
+    IF FOUND THEN
+        RETURN QUERY
+        SELECT newest.status, page.id, page.step, page.value FROM (SELECT) one LEFT JOIN (
+            SELECT *, sum(length(value)) OVER (ORDER BY id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS before
+            FROM (
+                SELECT id, step, value FROM perdure.stream_items
+                WHERE address = newest.address AND name = p_name AND id > p_after ORDER BY id LIMIT p_count
+            ) items
+        ) page ON coalesce(page.before, 0) < p_bytes
+        ORDER BY page.id;
+    END IF;
+END $$;
+
+-- Applies one effect of model/output.py. It is called only for a write that has passed the fence in perdure.exchange.
+CREATE OR REPLACE FUNCTION perdure.store_output(p_run uuid, p_address uuid, e jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    source text := coalesce(e ->> 'step', '');
+BEGIN
+    IF e ->> 'do' = 'publish' THEN
+        INSERT INTO perdure.stream_items (address, run_id, name, step, place, value)
+        VALUES (p_address, p_run, e ->> 'name', source, e ->> 'place', decode(e ->> 'value', 'base64'))
+        ON CONFLICT (run_id, md5(step), place) DO NOTHING;
+    ELSIF e ->> 'do' = 'reset' THEN
+        INSERT INTO perdure.stream_items (address, run_id, name, step)
+        SELECT p_address, p_run, name, source FROM perdure.stream_items WHERE run_id = p_run AND md5(step) = md5(source)
+        GROUP BY name HAVING max(id) = max(id) FILTER (WHERE value IS NOT NULL);
+    ELSIF e ? 'value' THEN
+        INSERT INTO perdure.progress VALUES (p_run, source, decode(e ->> 'value', 'base64'), clock_timestamp())
+        ON CONFLICT (run_id, md5(step)) DO UPDATE SET value = excluded.value, saved_at = excluded.saved_at;
+    ELSE
+        DELETE FROM perdure.progress WHERE run_id = p_run AND md5(step) = md5(source);
+    END IF;
+END $$;
+
+-- Which of these readers, counted from 1, have something to read: an item, or the end of their run.
+CREATE OR REPLACE FUNCTION perdure.stream_news(p_workspaces text[], p_runs uuid[], p_names text[], p_afters bigint[])
+RETURNS int[] LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT reader.place
+        FROM unnest(p_workspaces, p_runs, p_names, p_afters) WITH ORDINALITY reader (workspace, run, name, after, place)
+        LEFT JOIN LATERAL (
+            SELECT coalesce(origin_id, id) AS address, finished_at FROM perdure.runs
+            WHERE id = (SELECT perdure.newest(reader.workspace, reader.run)) LIMIT 1
+        ) r ON true
+        WHERE r.address IS NULL OR r.finished_at IS NOT NULL OR (
+            SELECT max(id) FROM perdure.stream_items i WHERE i.address = r.address AND i.name = reader.name
+        ) > reader.after
+    );
+END $$;
+
+-- Calls as many runs from the front of a limit's queue as it has permits for. The caller has locked the limit's row.
+--
+-- A run that is called gets a message, which wakes it if it is parked, and a permit is kept for it for three seconds.
+-- If it does not come by then, perhaps for want of a slot, the next run is called. It keeps its place, and is first
+-- again when it asks. Nothing is kept for a run that no worker could claim.
+--
+-- p_asking needs no message. `called` has the addresses of the others, and `opens_at` is when the rate or a pause lets
+-- the next run be called.
+CREATE OR REPLACE FUNCTION perdure.call_waiters(l perdure.limits, p_asking uuid, OUT called uuid[], OUT opens_at timestamptz)
+LANGUAGE plpgsql AS $$
+DECLARE
+    moment timestamptz := clock_timestamp();
+    period interval := make_interval(secs => l.rate_period);
+    kept int := (SELECT count(*) FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until > moment);
+    room bigint;
+    oldest perdure.limit_uses;
+    rate_room bigint;
+    waiter record;
+    comes bool;
+    due timestamptz;
+BEGIN
+    called := '{}';
+    IF l.concurrency IS NOT NULL THEN
+        room := l.concurrency - kept - (SELECT count(*) FROM perdure.permits WHERE limit_id = l.id);
+    END IF;
+    IF l.rate_count IS NOT NULL THEN
+        SELECT * INTO oldest FROM perdure.limit_uses WHERE limit_id = l.id AND at > moment - period ORDER BY at, number LIMIT 1;
+        rate_room := l.rate_count - kept
+            - coalesce((SELECT max(number) FROM perdure.limit_uses WHERE limit_id = l.id) - oldest.number + 1, 0);
+        room := least(room, rate_room);
+    END IF;
+    IF l.paused_until > moment THEN
+        room := 0;
+    END IF;
+
+    FOR round IN 1..least(room + 100, 1000) LOOP
+        EXIT WHEN room <= 0;
+        SELECT w.run_id, r.* INTO waiter FROM (
+            SELECT run_id FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL ORDER BY id LIMIT 1
+        ) w LEFT JOIN LATERAL (
+            SELECT coalesce(origin_id, id) AS address, status, token, flow_id FROM perdure.runs
+            WHERE id = w.run_id AND finished_at IS NULL LIMIT 1
+        ) r ON true;
+        EXIT WHEN NOT FOUND;
+        IF waiter.address IS NULL THEN
+            DELETE FROM perdure.limit_waiters WHERE run_id = waiter.run_id AND limit_id = l.id;
+            CONTINUE;
+        END IF;
+        comes := waiter.token IS NOT NULL OR (waiter.status <> 'paused' AND perdure.is_served(waiter.flow_id));
+        UPDATE perdure.limit_waiters SET turn_until = moment + comes::int * interval '3 seconds'
+        WHERE run_id = waiter.run_id AND limit_id = l.id;
+        room := room - comes::int;
+        rate_room := rate_room - comes::int;
+        IF waiter.run_id IS DISTINCT FROM p_asking THEN
+            INSERT INTO perdure.inbox (address, topic, payload) VALUES (waiter.address, 'permit:' || l.name, '');
+            called := called || waiter.address;
+        END IF;
+    END LOOP;
+
+    opens_at := greatest(
+        CASE WHEN l.paused_until > moment THEN l.paused_until END, CASE WHEN rate_room <= 0 THEN oldest.at + period END
+    );
+    -- Nobody says when a permit's holder dies or a turn passes, so the sweep keeps looking while runs wait.
+    IF EXISTS (SELECT FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL) THEN
+        due := least(opens_at, moment + interval '0.25 seconds');
+        UPDATE perdure.limits SET due_at = due WHERE id = l.id AND due_at > due;
+    END IF;
+END $$;
+
+-- Gives back a claim's permit, and calls whoever is next. With p_pause, nobody gets a permit for that many seconds.
+-- With no p_number, it is the run's place in the queue that is given up. The result is as for perdure.deliver.
+CREATE OR REPLACE FUNCTION perdure.give_back_permit(p_run uuid, p_token bigint, p_number int, p_name text, p_pause float8)
+RETURNS text[] LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    r record;
+    l perdure.limits;
+    called uuid[];
+BEGIN
+    SELECT workspace, coalesce(origin_id, id) AS address, token INTO r FROM perdure.runs WHERE id = p_run;
+    -- A limit with only a rate may have been deleted as idle during a long attempt.
+    IF p_pause > 0 AND r.token = p_token THEN
+        INSERT INTO perdure.limits AS old (workspace, name, paused_until, due_at)
+        VALUES (r.workspace, p_name, clock_timestamp() + make_interval(secs => p_pause), now() + interval '1 minute')
+        ON CONFLICT (workspace, name) DO UPDATE SET paused_until = greatest(old.paused_until, excluded.paused_until);
+    END IF;
+    SELECT * INTO l FROM perdure.limits WHERE workspace = r.workspace AND name = p_name FOR UPDATE;
+    IF NOT FOUND THEN
+        RETURN '{}';
+    END IF;
+    IF p_number IS NOT NULL THEN
+        DELETE FROM perdure.permits WHERE limit_id = l.id AND run_id = p_run AND token = p_token AND number = p_number;
+    ELSIF (SELECT token FROM perdure.runs WHERE id = p_run) = p_token THEN
+        DELETE FROM perdure.limit_waiters WHERE run_id = p_run AND limit_id = l.id;
+        DELETE FROM perdure.inbox WHERE address = r.address AND topic = 'permit:' || p_name;
+    END IF;
+    called := (SELECT calls.called FROM perdure.call_waiters(l, NULL) calls);
+    RETURN ARRAY(SELECT perdure.deliver_to(address, false) FROM unnest(called) address);
+END $$;
+
+-- Whether a permit still counts. It does only while the claim that took it holds its run, so a crash leaks none. A
+-- cancel ends the claim before its worker has heard of it, so those permits count a moment longer.
+CREATE OR REPLACE FUNCTION perdure.permit_counts(p perdure.permits) RETURNS bool LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN coalesce((
+        SELECT token IS NOT DISTINCT FROM p.token OR (status = 'cancelled' AND finished_at > now() - interval '1 second')
+        FROM perdure.runs WHERE id = p.run_id
+    ), false);
+END $$;
+
+-- The sweep's part in limits: it frees the permits of claims that have ended, calls the runs that time has made room for,
+-- and deletes limits that are idle. The sweep then delivers the calls.
+CREATE OR REPLACE FUNCTION perdure.sweep_limits() RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    l perdure.limits;
+BEGIN
+    FOR l IN SELECT * FROM perdure.limits WHERE due_at <= now() ORDER BY due_at LIMIT 200 FOR UPDATE SKIP LOCKED LOOP
+        DELETE FROM perdure.permits p WHERE limit_id = l.id AND NOT perdure.permit_counts(p);
+        DELETE FROM perdure.limit_uses
+        WHERE limit_id = l.id AND at <= now() - make_interval(secs => coalesce(l.rate_period, 0));
+        IF l.paused_until > now()
+            OR EXISTS (SELECT FROM perdure.permits WHERE limit_id = l.id)
+            OR EXISTS (SELECT FROM perdure.limit_uses WHERE limit_id = l.id)
+            OR EXISTS (SELECT FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL)
+            OR EXISTS (
+                SELECT FROM perdure.limit_waiters w WHERE limit_id = l.id AND turn_until IS NOT NULL
+                AND (SELECT finished_at IS NULL FROM perdure.runs WHERE id = w.run_id)
+            )
+        THEN
+            UPDATE perdure.limits SET due_at = now() + interval '1 minute' WHERE id = l.id;
+            PERFORM perdure.call_waiters(l, NULL);
+        ELSE
+            DELETE FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NOT NULL;
+            DELETE FROM perdure.limits WHERE id = l.id;
+        END IF;
+    END LOOP;
+END $$;
+
+-- Gives a claim a permit of a limit if it is its run's turn, and otherwise keeps the run's place in the queue. `near`
+-- says that few runs are ahead and none of them is parked. `delivered` is as for perdure.deliver.
+--
+-- A claim that has lost its run gets nothing. That is checked under the limit's lock, so it cannot undo what the run's
+-- next claim has asked for. The run needs no lock, since a permit counts only while its token holds.
+CREATE OR REPLACE FUNCTION perdure.take_permit(
+    p_run uuid, p_token bigint, p_number int, p_step text, p_name text, p_rate_count int, p_rate_period float8,
+    p_concurrency int, OUT granted bool, OUT near bool, OUT opens_at bigint, OUT delivered text[]
+) LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    r record;
+    l perdure.limits;
+    place bigint;
+    calls record;
+BEGIN
+    SELECT false, false, '{}' INTO granted, near, delivered;
+    SELECT workspace, coalesce(origin_id, id) AS address INTO r FROM perdure.runs WHERE id = p_run;
+    IF NOT FOUND THEN
+        RETURN;
+    END IF;
+    LOOP
+        SELECT * INTO l FROM perdure.limits WHERE workspace = r.workspace AND name = p_name FOR UPDATE;
+        EXIT WHEN FOUND;
+        INSERT INTO perdure.limits (workspace, name, due_at) VALUES (r.workspace, p_name, now() + interval '1 minute')
+        ON CONFLICT DO NOTHING;
+    END LOOP;
+    IF (SELECT token FROM perdure.runs WHERE id = p_run) IS DISTINCT FROM p_token THEN
+        RETURN;
+    END IF;
+    IF (l.rate_count, l.rate_period, l.concurrency) IS DISTINCT FROM (p_rate_count, p_rate_period, p_concurrency) THEN
+        UPDATE perdure.limits SET rate_count = p_rate_count, rate_period = p_rate_period, concurrency = p_concurrency
+        WHERE id = l.id RETURNING * INTO l;
+    END IF;
+    -- The answer to an earlier call was lost.
+    granted := EXISTS (
+        SELECT FROM perdure.permits WHERE limit_id = l.id AND run_id = p_run AND token = p_token AND number = p_number
+    );
+    IF granted THEN
+        RETURN;
+    END IF;
+
+    DELETE FROM perdure.inbox WHERE address = r.address AND topic = 'permit:' || p_name;
+    -- If it had been called, it is called again at once, unless the limit has been paused or lowered since.
+    INSERT INTO perdure.limit_waiters (limit_id, run_id, step, since) VALUES (l.id, p_run, p_step, clock_timestamp())
+    ON CONFLICT (run_id, limit_id) DO UPDATE SET step = p_step, turn_until = NULL
+    RETURNING id INTO place;
+    SELECT * INTO calls FROM perdure.call_waiters(l, p_run);
+
+    DELETE FROM perdure.limit_waiters WHERE run_id = p_run AND limit_id = l.id AND turn_until > now();
+    granted := FOUND;
+    IF granted AND l.concurrency IS NOT NULL THEN
+        INSERT INTO perdure.permits VALUES (l.id, p_run, p_token, p_number);
+    END IF;
+    IF granted AND l.rate_count IS NOT NULL THEN
+        INSERT INTO perdure.limit_uses
+        SELECT l.id, coalesce(max(number), 0) + 1, clock_timestamp() FROM perdure.limit_uses WHERE limit_id = l.id;
+    END IF;
+    IF NOT granted THEN
+        opens_at := perdure.micros(calls.opens_at);
+        SELECT count(*) < 32 AND count(*) = count((SELECT token FROM perdure.runs WHERE id = ahead.run_id)) INTO near FROM (
+            SELECT run_id FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL AND id < place
+            ORDER BY id LIMIT 32
+        ) ahead;
+    END IF;
+    delivered := ARRAY(SELECT perdure.deliver_to(address, false) FROM unnest(calls.called) address);
+END $$;
+
 -- The periods by which outcomes are counted, and how long the counts of each are kept.
 CREATE OR REPLACE VIEW perdure.tally_spans (per, kept) AS
 VALUES ('minute', interval '3 hours'), ('hour', interval '8 days'), ('day', interval '400 days');
@@ -4618,11 +4969,12 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (23, 15),
     (24, 15),
     (25, 15),
-    (26, 15);
+    (26, 15),
+    (27, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 24,
-    "digest": "9db74ea929a7559a",
+    "revision": 25,
+    "digest": "2a2d222fbbf6efcd",
     "sources": {
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "5e41ccfeac479ce3",
@@ -4638,6 +4990,7 @@ UPDATE perdure.migrations SET functions = '{
         "back_off": "813e0ecf2f0a7f3a",
         "backlog": "d3294de97f2cab31",
         "better_builds": "04df73fae05c9a5d",
+        "call_waiters": "f718e1336fb0095a",
         "cancel": "db28fafb646ddd23",
         "candidate_runs": "fb23b2710f436ffa",
         "carry_events": "d34b376c2b2edafa",
@@ -4687,7 +5040,9 @@ UPDATE perdure.migrations SET functions = '{
         "flow_health": "160a31cb527f2d04",
         "flows_with_runs": "9d92d11147a5d8bc",
         "follow_builds": "a51480faae377cac",
+        "forget_output": "85addf2c4ab57687",
         "forget_runs": "6f90690b79bc68a6",
+        "give_back_permit": "7f97bb57bb9dadea",
         "heartbeat": "006db390787610d8",
         "hold_given_tables": "4bb58abab3e1bbe2",
         "hold_tables": "bb2d57f390b47df6",
@@ -4733,12 +5088,14 @@ UPDATE perdure.migrations SET functions = '{
         "pass_signals": "10d6543495744cc6",
         "pause": "383c5483e186ae76",
         "paused_runs": "58d00bec3d2a19a3",
+        "permit_counts": "6e9de063045c756b",
         "post_message": "e2b37e2bf16be059",
         "post_signal": "8e462249b5290a75",
         "publish": "08491804fb42ba4e",
         "put_back": "fc8cd772d410ad2b",
         "queue_backlogs": "9e6410a4bcd3428d",
         "read_mail": "a3ee1e51669cad6b",
+        "read_stream": "19595aecee8ae738",
         "record": "065e83de0696213a",
         "record_control": "c8d661e2df172a1d",
         "refusal": "c683c3f98507c93f",
@@ -4767,15 +5124,19 @@ UPDATE perdure.migrations SET functions = '{
         "start": "facc22a146191060",
         "start_child": "bc00e5f4ee590e09",
         "step_name": "f9f7bab2cc9eed29",
+        "store_output": "51f045f41d104823",
         "stored_field": "0519764a075787c6",
+        "stream_news": "51cbafa96f90a11e",
         "suspend": "de9ed78b3a4850d1",
         "suspended_flows": "be039fa7df548064",
         "suspension_of": "17751be36215c5a7",
         "suspension_reason": "bc4fe82894571e95",
         "sweep": "51a6f686d8e48592",
+        "sweep_limits": "118d2dd3995ceb61",
         "sync_triggers": "44be09c5bd886a83",
         "tables_in": "12e4b628c1b30abc",
         "take_over": "68a97cc4cb37749c",
+        "take_permit": "45cb0861e9dee45d",
         "take_uploads": "d1621f87f2c2b7de",
         "tally": "cf85c69ceba21163",
         "tally_spans": "2e0014b96bc7c643",
@@ -4793,6 +5154,6 @@ UPDATE perdure.migrations SET functions = '{
         "wanted_by_builds": "205dffa1b8eb4e7f",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 26;
+}' WHERE version = 27;
 
 COMMIT;

@@ -74,7 +74,8 @@ class MemoryHost:
         flow, new = daemon.code_of(run.flow), run.part
         assignment = claims.Assignment(
             new.id, new.flow, new.version, run.epoch, UUID(new.seed).bytes, new.input,
-            tags=run.tags, step_budgets=run.step_budgets, state=run.state, reason=claims.LAST_RESORT,
+            tags=run.tags, step_budgets=run.step_budgets, state=run.state, mail=run.mail,
+            reason=claims.LAST_RESORT,
         )  # fmt: skip
         self.execution = _Execution(flow, assignment, run.load_log(), self)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import copy
 from collections import deque
+from collections.abc import Sequence
 from contextvars import copy_context
 from typing import TYPE_CHECKING, Any
 
@@ -13,15 +14,18 @@ from perdure.engine.operation import Operation
 from perdure.engine.scope import Scope, current, flow_scope
 from perdure.engine.steps.attempt import Attempt
 from perdure.engine.steps.connection_wait import ConnectionWait, open_request
-from perdure.engine.steps.output import StepOutput
+from perdure.engine.steps.interventions import Interventions
+from perdure.engine.steps.output import StepOutput, mark_of
 from perdure.engine.steps.permits import PermitLine
 from perdure.model import claims, codec, units
 from perdure.model.entries import COMPLETED, Entry, Kind, Phase
+from perdure.model.output import SaveProgress
 from perdure.model.text import readable
 
 if TYPE_CHECKING:
     from perdure.engine.execution import Execution
     from perdure.engine.steps.step import Step
+    from perdure.model.effects import Effect
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -41,7 +45,6 @@ async def call_step(step: Step[..., Any], args: tuple[Any, ...], kwargs: dict[st
 
 class StepCall(Operation):
     kind = Kind.STEP
-    until: units.Micros | None = None  # while it backs off
     output: StepOutput | None = None  # once it has streamed or saved progress
     permit: int | None = None  # of its limit, for its next or present attempt
 
@@ -77,11 +80,10 @@ class StepCall(Operation):
         return self.noted.attempt + (self.noted.phase is Phase.RETRYING) if self.noted else 1
 
     def begin(self) -> None:
-        if self.noted is None or self.noted.phase is Phase.STARTED:
+        if self.noted and self.execution.steps.interventions.holds(self):
+            return  # it backs off, and is begun again afterwards
+        if self.noted is None or self.noted.phase is not Phase.WAITING:
             self.execution.steps.enqueue(self)
-        elif self.noted.phase is Phase.RETRYING:
-            self.until = self.noted.until
-            self.execution.waits.add_alarm(self)
         else:
             self.execution.waits.add(ConnectionWait(self, self.noted))
 
@@ -141,27 +143,28 @@ class StepCall(Operation):
         reason = readable(f'Step "{self.key}" is waiting for {shortage}')
         execution.stop(claims.Released("storage", reason, execution.host.now() + _POSTPONE))
 
-    def expire(self) -> None:
-        self.execution.steps.enqueue(self)
-
-    def describe(self) -> str:
-        return f'attempt {self.next_attempt} of step "{self.key}"'
-
     def abort(self) -> None:
         if self._attempt:
             self._attempt.cancel()
         elif self.noted and self.noted.phase is Phase.WAITING:
             self.settle(Phase.CANCELLED, effects=ConnectionWait(self, self.noted).close(), attempt=self.next_attempt)
         else:
-            self.execution.waits.remove_alarm(self)
             self.settle(Phase.CANCELLED, attempt=self.next_attempt - 1)
-            self._do_without_permit()
 
-    def _do_without_permit(self) -> None:
+    def settle(self, phase: Phase, value: bytes = b"", effects: Sequence[Effect] = (), **more: Any) -> None:
+        """Ends it between two attempts: the flow has cancelled it, or an operator has resolved it."""
+        if phase is COMPLETED and (self.output or self.execution.replay.has_mark(mark_of(self.key))):
+            effects = [*effects, SaveProgress(self.key)]
+        Operation.settle(self, phase, value, effects, **more)
         if self.permit:
             self._give_back_permit()
         elif self.step.limit:
             self.execution.steps.line_for(self).withdraw(self)
+
+    def deliver(self, entry: Entry, data: bytes) -> None:
+        Operation.deliver(self, entry, data)
+        if self.noted or self.key in self.execution.steps.interventions.calls:
+            self.execution.steps.interventions.ended(self, entry)
 
     def decode(self, data: bytes) -> Any:
         return self.step.signature.decode_result(data)
@@ -179,6 +182,7 @@ class StepQueue:
         self.queued: deque[StepCall] = deque()
         self.running: dict[Attempt, None] = {}
         self.prompts: dict[str, tuple[str, dict[str, Any]]] = {}  # the title and schema that ask for each connection
+        self.interventions = Interventions(execution)
         self._room = execution.flow.max_parallel_steps  # less the calls for which a permit is being asked
         self._lines: dict[str, PermitLine] = {}
 
