@@ -25,6 +25,28 @@ _IF_OFF: dict[str, tuple[Level, str]] = {
     "synchronous_commit": ("warning", "a crash can lose a start or a signal that was accepted"),
     "autovacuum": ("error", "the queue's tables will bloat and claims slow down"),
 }
+_MORE_CONNECTIONS = {
+    "server": "Raise max_connections, or use PgBouncer.",
+    "database": "Raise its limit with: ALTER DATABASE {} CONNECTION LIMIT …",
+    "role": "Raise its limit with: ALTER ROLE {} CONNECTION LIMIT …",
+}
+_IF_REFUSED = {  # by SQLSTATE
+    "53300": "Close idle connections, or raise max_connections or the CONNECTION LIMIT of the role or the database.",
+    "28P01": "Put the role's present password in the URL, here and for the workers.",
+}
+_MORE = {
+    "descriptors": "Raise the worker's limit of open files (LimitNOFILE, or ulimit -n), or lower --slots.",
+    "processes": "Raise the worker's limit of tasks (TasksMax, pids.max or ulimit -u), or lower --slots.",
+}
+# What a run may be waiting for, how its reason says so, and the cure. The first that matches counts.
+_SHORTAGES = (
+    ("a descriptor", "^(It has no executor|Its worker failed|Step ).*Too many open files", _MORE["descriptors"]),
+    ("a turn at a connection", "^Waiting for a connection", "Raise --transaction-connections, or shorten transactions."),
+    ("a connection", "^Step .* is waiting for a connection", "Let the workers connect again; the runs then go on."),
+    ("a thread", "^Step .* is waiting for a thread", _MORE["processes"]),
+    ("a process", "^It has no executor|^Its executor could not be kept|^Its worker failed", "See its worker's log."),
+    ("storage", "^Waiting for storage", "Check the store, as with `perdure doctor --storage URL`."),
+)
 
 
 class Finding(msgspec.Struct, frozen=True):
@@ -48,7 +70,8 @@ async def examine(url: str, storage: str) -> list[Finding]:
                 found += [finding async for finding in _storage(database, storage)]
                 found += [finding async for finding in _work(database)]
         except Unavailable as error:
-            found.append(Finding("error", "database", str(error), "Check the URL, and that Postgres is up."))
+            fix = _IF_REFUSED.get(getattr(error.__cause__, "sqlstate", ""), "Check the URL, and that Postgres is up.")
+            found.append(Finding("error", "database", str(error), fix))
         except SchemaMismatch as error:  # its encoding
             found.append(Finding("error", "database", str(error)))
     return found
@@ -62,7 +85,8 @@ async def _server(database: Database) -> Findings:
         yield Finding("error", "database", "It is read-only.", "Name the primary in the URL.")
     else:
         yield Finding("ok", "database", f"Postgres {server['version']} answers and takes writes.")
-    for finding in [*_settings(server)] or [Finding("ok", "settings", "Commits are durable, and autovacuum is on.")]:
+    troubles = [*_settings(server), *_connections(await database.fetch("connection_limits"))]
+    for finding in troubles or [Finding("ok", "settings", "Commits are durable, and autovacuum is on.")]:
         yield finding
     for pid, _, age in await database.fetch("open_snapshots"):
         if age and age > _OLD_SNAPSHOT:
@@ -74,12 +98,16 @@ def _settings(server: Row) -> Iterator[Finding]:
     for name in server["off"]:
         level, harm = _IF_OFF[name]
         yield Finding(level, "settings", f"{name} is off, so {harm}.", f"Set {name} = on.")
-    if server["connections"] > 0.8 * server["max_connections"]:
-        message = f"{server['connections']} of {server['max_connections']} connections are in use."
-        yield Finding("warning", "settings", message, "Raise max_connections, or use PgBouncer.")
     if server["asynchronous"]:
         message = "No standby is synchronous, so a failover can lose commits, and their steps would run again."
         yield Finding("warning", "settings", message, "Set synchronous_standby_names, if a standby is for failover.")
+
+
+def _connections(limits: list[Row]) -> Iterator[Finding]:
+    for whose, used, limit, name in limits:
+        if used > 0.8 * limit:
+            message = f"{used} of the {whose}'s {limit} connections are in use."
+            yield Finding("warning", "settings", message, _MORE_CONNECTIONS[whose].format(name))
 
 
 async def _schema(database: Database) -> Finding:
@@ -113,17 +141,31 @@ async def _storage(database: Database, storage: str) -> Findings:
 
 async def _work(database: Database) -> Findings:
     work = await database.row("examine_work", _OVERDUE)
-    if work["workers"]:
+    if troubled := await database.fetch("troubled_workers"):
+        for finding in _workers(troubled):
+            yield finding
+    elif work["workers"]:
         yield Finding("ok", "workers", f"{work['workers']} live, with {work['slots']} slots.")
     else:
         yield Finding("warning", "workers", "No worker is live.", "Start one: perdure worker app.py")
     troubles = [*_delays(work), *[finding async for finding in _standstills(database)]]
-    for finding in troubles or [Finding("ok", "runs", "None is stranded, overdue or paused by trouble.")]:
+    troubles += [finding async for finding in _shortages(database)]
+    for finding in troubles or [Finding("ok", "runs", "None is stranded, overdue, short of something or paused by trouble.")]:
         yield finding
     if failing := await database.value("failing_triggers"):
         yield Finding("warning", "triggers", f"{failing} failing.", "See their last errors with: perdure triggers")
     days = (work["history"] or 0) / 86400
     yield Finding("ok", "history", f"{format_size(work['size'])} in Postgres, reaching back {days:.1f} days.")
+
+
+def _workers(troubled: list[Row]) -> Iterator[Finding]:
+    for worker, problem, scarce in troubled:
+        if problem:
+            fix = "It goes on by itself once that is fixed. For a new password, restart it with the new URL."
+            yield Finding("error", "workers", f"Worker {worker} is not ready: {problem.rstrip('.')}.", fix)
+        for resource, used, limit in msgspec.json.decode(scarce):
+            message = f"Worker {worker} is short of {resource}: {used:,} of {limit:,} are in use."
+            yield Finding("warning", "workers", message, _MORE.get(resource))
 
 
 def _delays(work: Row) -> Iterator[Finding]:
@@ -149,6 +191,14 @@ async def _standstills(database: Database) -> Findings:
     for workspace, flow, reason in await database.fetch("safety_pauses"):
         fix = f"Remove the cause, then: {_command(workspace, 'clear', flow)}"
         yield Finding("error", "runs", f"Flow {flow} is Paused (safety): {reason}.", fix)
+
+
+async def _shortages(database: Database) -> Findings:
+    found = await database.fetch("runs_short_of", [pattern for _, pattern, _ in _SHORTAGES])
+    for place, workspace, count, example, reason in found:
+        wanted, _, cure = _SHORTAGES[place - 1]
+        message = f"{_runs(count)} waiting for {wanted}, like this one: {reason}"
+        yield Finding("warning", "runs", message, f"{cure} See it with: {_command(workspace, 'show', example)}")
 
 
 def _runs(count: int) -> str:

@@ -3,9 +3,20 @@ SELECT current_setting('server_version_num')::int / 10000 AS version,
        current_setting('transaction_read_only')::bool AS read_only,
        ARRAY(SELECT name FROM unnest('{fsync,full_page_writes,synchronous_commit,autovacuum}'::text[]) name
              WHERE current_setting(name) = 'off') AS off,
-       current_setting('max_connections')::int AS max_connections,
-       (SELECT sum(numbackends) FROM pg_stat_database) AS connections,
        current_setting('synchronous_standby_names') = '' AND EXISTS (SELECT FROM pg_stat_replication) AS asynchronous
+
+-- name: connection_limits
+-- Each limit on this role's connections, and how many count against it. Some of the server's are kept for superusers.
+SELECT 'server', (SELECT sum(numbackends) FROM pg_stat_database),
+       current_setting('max_connections')::int - current_setting('superuser_reserved_connections')::int
+           - coalesce(current_setting('reserved_connections', true)::int, 0), ''
+UNION ALL
+SELECT 'database', (SELECT count(*) FROM pg_stat_activity WHERE datid = d.oid AND usesysid IS NOT NULL), datconnlimit,
+       quote_ident(datname)
+FROM pg_database d WHERE datname = current_database() AND datconnlimit >= 0
+UNION ALL
+SELECT 'role', (SELECT count(*) FROM pg_stat_activity WHERE usesysid = r.oid), rolconnlimit, quote_ident(rolname)
+FROM pg_roles r WHERE rolname = session_user AND rolconnlimit >= 0
 
 -- name: tables_out_of_reach
 SELECT ARRAY(
@@ -33,6 +44,24 @@ SELECT (SELECT count(*) FROM perdure.workers WHERE live_until > now()) AS worker
        (SELECT sum(pg_total_relation_size(oid))::bigint FROM pg_class
         WHERE relnamespace = 'perdure'::regnamespace AND relkind = 'r') AS size
 FROM (SELECT now() - make_interval(secs => $1) AS late) given
+
+-- name: troubled_workers
+SELECT id, problem, scarce FROM perdure.workers WHERE live_until > now() AND (problem IS NOT NULL OR scarce <> '[]') ORDER BY id
+
+-- name: runs_short_of
+-- Running runs whose reason matches one of the patterns $1, by the pattern's place. A run that is put off is claimed
+-- again every few seconds, and has no reason while it tries. So a new claim stands for the one before it.
+SELECT wanted.place, f.workspace, count(*), (array_agg(r.id::text ORDER BY r.id))[1], (array_agg(r.why ORDER BY r.id))[1]
+FROM perdure.flows_with_runs() f, LATERAL (
+    SELECT id, coalesce(reason, CASE WHEN claimed_at > now() - interval '4 seconds' THEN (
+        SELECT detail FROM perdure.claims WHERE run_id = runs.id AND epoch = runs.epoch - 1
+    ) END) AS why
+    FROM perdure.runs WHERE workspace = f.workspace COLLATE "C" AND flow = f.flow COLLATE "C" AND status = 'running'
+    OFFSET 0
+) r, LATERAL (
+    SELECT place FROM unnest($1::text[]) WITH ORDINALITY given (pattern, place) WHERE r.why ~ pattern ORDER BY place LIMIT 1
+) wanted
+WHERE r.why IS NOT NULL GROUP BY 1, 2 ORDER BY 1, 2
 
 -- name: stranded_runs
 -- Waiting and paused ones too: they will need their version when they go on.
