@@ -5,17 +5,26 @@ rule_files: [alerts.yml]
 tests:
   - interval: 1m
     input_series:
-      - {series: 'perdure_slots{job="perdure", instance="a"}', values: 8 8 stale}
-      - {series: 'perdure_slots{job="perdure", instance="b"}', values: 8x20 stale}
+      - {series: 'perdure_slots{job="perdure", namespace="production", instance="a"}', values: 8 8 stale}
+      - {series: 'perdure_slots{job="perdure", namespace="production", instance="b"}', values: 8x20 stale}
+      - {series: 'perdure_slots{job="perdure", namespace="staging", instance="c"}', values: 8x40}
     alert_rule_test:
       - {alertname: PerdureNoWorker, eval_time: 20m, exp_alerts: []}
       - alertname: PerdureNoWorker
         eval_time: 30m
         exp_alerts:
-          - exp_labels: {severity: critical}
-            exp_annotations:
+          - exp_labels: {job: perdure, namespace: production, severity: critical}
+            exp_annotations: &no_worker
               summary: No worker can be scraped, so probably no run makes progress.
               action: Start the workers, and read their log for why they ended. Runs wait for them; none is lost.
+
+  - interval: 1m
+    input_series: []
+    alert_rule_test:
+      - alertname: PerdureNoWorker
+        eval_time: 10m
+        exp_alerts:
+          - {exp_labels: {severity: critical}, exp_annotations: *no_worker}
 
   - interval: 1m
     input_series:
@@ -160,3 +169,78 @@ tests:
             exp_annotations:
               summary: A transaction has held vacuum back for half an hour, which slows claims.
               action: Find it in pg_stat_activity, by the oldest backend_xmin, and end it.
+
+  - interval: 1m
+    input_series:
+      - {series: 'perdure_flow_runs_total{job="perdure", instance="a", flow="pay", status="completed"}', values: 0+20x20 403+3x30}
+      - {series: 'perdure_flow_runs_total{job="perdure", instance="b", flow="pay", status="completed"}', values: 0+20x20 403+3x30}
+      - {series: 'perdure_flow_runs_total{job="perdure", instance="a", flow="pay", status="failed"}', values: 0+1x51}
+      - {series: 'perdure_flow_runs_total{job="perdure", instance="b", flow="pay", status="failed"}', values: 0+1x51}
+      - {series: 'perdure_flow_runs_total{job="perdure", instance="a", flow="rare", status="failed"}', values: 0x40 1x10}
+    alert_rule_test:
+      - {alertname: PerdureFlowFailing, eval_time: 20m, exp_alerts: []}
+      - alertname: PerdureFlowFailing
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {job: perdure, flow: pay, severity: critical}
+            exp_annotations:
+              summary: 25% of the runs of pay are failing.
+              action: '`perdure failures` groups them by step and code. `perdure suspend --flow FLOW` holds new runs while you fix that.'
+
+  - interval: 1m
+    input_series:
+      - {series: 'perdure_flow_runs_retrying{job="perdure", instance="a", flow="pay"}', values: 30x50}
+      - {series: 'perdure_flow_runs_retrying{job="perdure", instance="b", flow="pay"}', values: 30x50}
+      - {series: 'perdure_flow_runs_total{job="perdure", instance="a", flow="pay", status="completed"}', values: 0+20x20 400x30}
+      - {series: 'perdure_flow_runs_total{job="perdure", instance="b", flow="pay", status="completed"}', values: 0+20x20 400x30}
+    alert_rule_test:
+      - {alertname: PerdureFlowRetrying, eval_time: 20m, exp_alerts: []}
+      - alertname: PerdureFlowRetrying
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: perdure, flow: pay, severity: warning}
+            exp_annotations:
+              summary: 30 runs of pay are retrying a step, and few complete.
+              action: '`perdure failures` gives the error. `perdure suspend --flow FLOW` saves their retries until it is fixed.'
+
+  - interval: 1m
+    input_series:
+      - {series: 'perdure_schedule_overdue_seconds{job="perdure", instance="a", flow="pay"}', values: 0 600 0x18 0+60x20}
+      - {series: 'perdure_schedule_overdue_seconds{job="perdure", instance="b", flow="pay"}', values: 0 600 0x18 0+60x20}
+    alert_rule_test:
+      - {alertname: PerdureScheduleOverdue, eval_time: 6m, exp_alerts: []}
+      - alertname: PerdureScheduleOverdue
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {job: perdure, flow: pay, severity: critical}
+            exp_annotations:
+              summary: A schedule of pay has not fired when it should have.
+              action: '`perdure triggers` shows its last error, or the run that it waits for. Also look in the workers'' log for "the sidecar died".'
+
+  - interval: 1m
+    input_series:
+      - {series: 'perdure_schedule_skipped_ticks{job="perdure", instance="a", flow="pay"}', values: 1 2 3 1 2 3 1 2 3 1 2 3 1 2 3 1 2 3 1 2 3 1+1x30}
+      - {series: 'perdure_schedule_skipped_ticks{job="perdure", instance="b", flow="pay"}', values: 1 2 3 1 2 3 1 2 3 1 2 3 1 2 3 1 2 3 1 2 3 1+1x30}
+    alert_rule_test:
+      - {alertname: PerdureScheduleSkipping, eval_time: 20m, exp_alerts: []}
+      - alertname: PerdureScheduleSkipping
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {job: perdure, flow: pay, severity: warning}
+            exp_annotations:
+              summary: A schedule of pay does not fire, because its last run has not ended.
+              action: '`perdure triggers` names the run. Let it finish, or cancel it.'
+
+  - interval: 1m
+    input_series:
+      - {series: 'perdure_schedule_failed_runs{job="perdure", instance="a", flow="pay"}', values: 1x20 2x20}
+      - {series: 'perdure_schedule_failed_runs{job="perdure", instance="b", flow="pay"}', values: 1x20 2x20}
+    alert_rule_test:
+      - {alertname: PerdureScheduleFailing, eval_time: 20m, exp_alerts: []}
+      - alertname: PerdureScheduleFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {job: perdure, flow: pay, severity: warning}
+            exp_annotations:
+              summary: The latest runs of a schedule of pay have all failed.
+              action: '`perdure runs --flow FLOW --status failed` lists them.'

@@ -1,12 +1,15 @@
 """What /metrics says is true, and its series do not grow with use."""
 
+import random
 import re
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import perdure
+from perdure.daemon.telemetry.flow_metrics import MAX_FLOWS, MAX_QUEUES, MAX_STEPS, OUTCOMES, STATUSES
 from perdure.daemon.telemetry.metrics import Metrics
 from tests.support.cluster import ROOT
 from tests.support.waiting import PATIENCE, until
@@ -53,6 +56,76 @@ async def test_outcomes_and_durations_are_counted_in_a_fixed_set_of_series(clust
     assert {name.partition("{")[0] for name in set(await worker.metrics()) - before} == {"perdure_step_attempts_total"}
 
 
+async def test_an_attempt_is_counted_once_however_often_its_run_is_replayed(cluster, effects):
+    worker = await cluster.worker(APP)
+    effects.open("held")
+    run = await cluster.start("journey")
+    await cluster.reaches(run, "waiting", reason="Go on?")
+    await run.approve()
+    await run.result(PATIENCE)
+    failed = await cluster.start("late_failure")
+    await cluster.reaches(failed, "failed")
+    await cluster.reaches(await failed.replay(from_step="broken"), "failed")
+
+    wanted = {("late_failure", "first", "completed"): 1, ("late_failure", "broken", "failed"): 2}
+    wanted |= {("journey", "first", "completed"): 1, ("quick", "first", "completed"): 1}
+    wanted |= {("journey", "flaky", "retrying"): 1, ("journey", "flaky", "completed"): 1}
+    series = 'step_attempts_total{{flow="{0}",outcome="{2}",step="{1}"}}'.format
+    await shows(worker, {series(*labels): count for labels, count in wanted.items()})
+    assert await worker.stop() == 0
+    assert await cluster.sql("SELECT count(*) FROM perdure.step_durations") > 0
+
+
+async def test_a_run_that_ends_with_no_worker_is_counted_once(cluster, effects):
+    await cluster.migrate()
+    await cluster.sql("SELECT perdure.code_flow('quick', 1)")
+    await (await cluster.start("quick")).cancel()
+    workers = [await worker.ready() for worker in [cluster.launch(APP), cluster.launch(APP)]]
+    held = await cluster.start("journey")
+    await effects.seen("held")
+    await held.cancel()
+    await cluster.reaches(await cluster.client.start("quick", {}, delay=3600, deadline=0.1), "failed")
+
+    async def ends():
+        total = sum([Counter(await worker.metrics()) for worker in workers], Counter())
+        found = {name: runs for name, runs in total.items() if name.startswith("perdure_flow_runs_total")}
+        return sum(found.values()) >= 3 and (found, total['perdure_flow_duration_seconds_count{flow="quick"}'])
+
+    series = 'perdure_flow_runs_total{{flow="{}",status="{}"}}'.format
+    wanted = {series("quick", "cancelled"): 1, series("journey", "cancelled"): 1, series("quick", "failed"): 1}
+    assert await until(ends) == (wanted, 2)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_names_past_the_cap_go_under_other_and_no_count_is_lost(seed):
+    chance, metrics = random.Random(seed), Metrics()
+    names = ["other", 'a "b"\n', *map(str, range(400))]
+    for _ in range(5000):
+        metrics.flows.count_runs(chance.choice(names), chance.choice(STATUSES), chance.expovariate(0.01))
+        metrics.flows.count_attempt(chance.choice(names), chance.choice(names), chance.choice(OUTCOMES))
+    values = {name: chance.randrange(1000) for name in names}
+    for gauge in (metrics.runs_retrying, metrics.queue_backlog_age):
+        gauge.set(values)
+
+    samples = [sample for family in metrics.registry.collect() for sample in family.samples]
+
+    def by(name, *labels):
+        found = Counter()
+        for sample in samples:
+            if sample.name == f"perdure_{name}":
+                found[tuple(sample.labels[label] for label in labels)] += sample.value
+        assert ("other",) * len(labels) in found
+        return found
+
+    runs, attempts = by("flow_runs_total", "flow"), by("step_attempts_total", "flow", "step")
+    assert runs.total() == attempts.total() == 5000 and runs == by("flow_duration_seconds_count", "flow")
+    assert len(runs.keys() - {("other",)}) <= MAX_FLOWS and len([1 for _, s in attempts if s != "other"]) <= MAX_STEPS
+    retrying, ages = by("flow_runs_retrying", "flow"), by("queue_backlog_age_seconds", "queue")
+    assert (len(retrying), retrying.total()) == (MAX_FLOWS + 1, sum(values.values()))
+    assert (len(ages), max(ages.values())) == (MAX_QUEUES + 1, max(values.values()))
+    assert len(samples) < 8500
+
+
 async def test_the_backlog_has_an_age_only_where_a_slot_would_help(cluster, effects):
     worker = await cluster.worker(APP, "--slots", "2")
     for _ in range(3):
@@ -66,6 +139,8 @@ async def test_the_backlog_has_an_age_only_where_a_slot_would_help(cluster, effe
     await effects.seen("held", 2)
     await cluster.start("quick")
     await shows(worker, {"runs_ready": 4, "leases_held": 2, "slots": 2, "backlog_age_seconds": positive})
+    await shows(worker, {'queue_backlog_age_seconds{queue="default"}': positive})
+    assert (await worker.metrics())['perdure_queue_backlog_age_seconds{queue="reports"}'] == 0
     assert await cluster.sql("SELECT perdure.demand()") == 3
 
 

@@ -49,6 +49,12 @@ async def failing() -> None:
     await broken()
 
 
+@flow(queue="reports")
+async def late_failure() -> None:
+    await first()
+    await broken()
+
+
 @flow
 async def journey() -> None:
     await first()

@@ -41,7 +41,11 @@ _MORE = {
 # What a run may be waiting for, how its reason says so, and the cure. The first that matches counts.
 _SHORTAGES = (
     ("a descriptor", "^(It has no executor|Its worker failed|Step ).*Too many open files", _MORE["descriptors"]),
-    ("a turn at a connection", "^Waiting for a connection", "Raise --transaction-connections, or shorten transactions."),
+    (
+        "a turn at a connection",
+        "^Waiting for a connection",
+        "Raise --transaction-connections, or shorten transactions.",
+    ),
     ("a connection", "^Step .* is waiting for a connection", "Let the workers connect again; the runs then go on."),
     ("a thread", "^Step .* is waiting for a thread", _MORE["processes"]),
     ("a process", "^It has no executor|^Its executor could not be kept|^Its worker failed", "See its worker's log."),
@@ -150,7 +154,9 @@ async def _work(database: Database) -> Findings:
         yield Finding("warning", "workers", "No worker is live.", "Start one: perdure worker app.py")
     troubles = [*_delays(work), *[finding async for finding in _standstills(database)]]
     troubles += [finding async for finding in _shortages(database)]
-    for finding in troubles or [Finding("ok", "runs", "None is stranded, overdue, short of something or paused by trouble.")]:
+    for finding in troubles or [
+        Finding("ok", "runs", "None is stranded, overdue, short of something or paused by trouble.")
+    ]:
         yield finding
     if failing := await database.value("failing_triggers"):
         yield Finding("warning", "triggers", f"{failing} failing.", "See their last errors with: perdure triggers")

@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -23,6 +24,8 @@ RUN_BUCKETS = (0.01, 0.05, 0.25, 1, 5, 15, 60, 300, 900, 3600, 6 * 3600, 86400, 
 STATUSES = ("completed", "failed", "cancelled")
 OUTCOMES = (Phase.COMPLETED, Phase.RETRYING, Phase.FAILED)
 
+Combine = Callable[[list[float]], float]
+
 
 class _Ends:
     """How the runs of one flow have ended."""
@@ -34,11 +37,11 @@ class _Ends:
 
 
 class FlowMetrics(Collector):
+    """The counts of runs and attempts. The first names to be seen keep their series, so that none ever falls."""
+
     def __init__(self) -> None:
         self._ends: dict[str, _Ends] = {}
         self._attempts: dict[tuple[str, str], dict[Phase, int]] = {}
-        self._retrying: dict[str, float] = {}
-        self._backlog_ages: dict[str, float] = {}
 
     def expect(self, flows: Iterable[str]) -> None:
         """A series that starts at 0 has a rate from its first event."""
@@ -53,12 +56,6 @@ class FlowMetrics(Collector):
 
     def count_attempt(self, flow: str, step: str, outcome: Phase) -> None:
         (self._attempts.get((flow, step)) or self._admit_step(flow, step))[outcome] += 1
-
-    def set_retrying(self, runs: Mapping[str, float]) -> None:
-        self._retrying = _capped(runs, MAX_FLOWS, sum)
-
-    def set_backlog_ages(self, seconds: Mapping[str, float]) -> None:
-        self._backlog_ages = _capped(seconds, MAX_QUEUES, max)
 
     def _label(self, flow: str) -> str:
         return flow if flow in self._ends or len(self._ends) < MAX_FLOWS else OTHER
@@ -89,20 +86,26 @@ class FlowMetrics(Collector):
             for outcome in OUTCOMES:
                 attempts.add_metric([*pair, outcome.name.lower()], counts[outcome])
         yield from (runs, durations, attempts)
-        yield _gauge("flow_runs_retrying", "Runs with a step that is backing off.", "flow", self._retrying)
-        yield _gauge("queue_backlog_age_seconds", "The longest wait for a slot.", "queue", self._backlog_ages)
 
 
-def _capped(values: Mapping[str, float], most: int, combine: Callable[[list[float]], float]) -> dict[str, float]:
-    """The greatest keep their names, since they are the ones to look into."""
-    names = sorted(values.keys() - {OTHER}, key=lambda name: (-values[name], name))
-    kept = {name: values[name] for name in names[:most]}
-    rest = [value for name, value in values.items() if name not in kept]
-    return kept | {OTHER: combine(rest)} if rest else kept
+class CappedGauge(Collector):
+    """A gauge with one label. The greatest values keep their names, since they are the ones to look into."""
 
+    def __init__(self, name: str, meaning: str, label: str, most: int, combine: Combine) -> None:
+        self._describe = partial(GaugeMetricFamily, name, meaning, labels=[label])
+        self._most = most
+        self._combine = combine
+        self._values: dict[str, float] = {}
 
-def _gauge(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
-    gauge = GaugeMetricFamily(f"perdure_{name}", meaning, labels=[label])
-    for key, value in values.items():
-        gauge.add_metric([key], value)
-    return gauge
+    def set(self, values: Mapping[str, float]) -> None:
+        """Replaces all its series."""
+        names = sorted(values.keys() - {OTHER}, key=lambda name: (-values[name], name))
+        kept = {name: values[name] for name in names[: self._most]}
+        rest = [value for name, value in values.items() if name not in kept]
+        self._values = kept | {OTHER: self._combine(rest)} if rest else kept
+
+    def collect(self) -> Iterator[Metric]:
+        gauge = self._describe()
+        for name, value in self._values.items():
+            gauge.add_metric([name], value)
+        yield gauge

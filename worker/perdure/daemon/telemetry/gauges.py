@@ -39,12 +39,14 @@ class Gauges:
         metrics.logs_unsealed.set(await database.value("unsealed_logs"))
         metrics.triggers_failing.set(await database.value("failing_triggers"))
         metrics.oldest_snapshot.set(await self._oldest_snapshot.age())
+        await self._read_schedules()
 
     async def _read_flows(self, served: list[str]) -> None:
         flows = self._metrics.flows
         flows.expect(served)
         for flow, status, seconds, runs in await self._database.fetch("take_uncounted_ends", RUN_BUCKETS):
             flows.count_runs(flow, status, seconds, runs)
+        self._metrics.runs_retrying.set(dict.fromkeys(served, 0) | dict(await self._database.fetch("retrying_runs")))
 
     async def _read_backlogs(self, served: list[str]) -> None:
         metrics, backlogs = self._metrics, await self._database.fetch("queue_backlogs")
@@ -53,4 +55,10 @@ class Gauges:
         metrics.runs_limited.set(sum(backlog["limited"] for backlog in backlogs))
         ages = dict.fromkeys(served, 0.0) | {backlog["queue"]: backlog["age"] for backlog in backlogs}
         metrics.backlog_age.set(max(ages.values(), default=0))
-        metrics.flows.set_backlog_ages(ages)
+        metrics.queue_backlog_age.set(ages)
+
+    async def _read_schedules(self) -> None:
+        metrics, flows = self._metrics, await self._database.fetch("schedules_by_flow")
+        metrics.schedule_overdue.set({row["flow"]: row["overdue"] for row in flows})
+        metrics.schedule_skipped.set({row["flow"]: row["skipped"] for row in flows})
+        metrics.schedule_failed.set({row["flow"]: row["failed_runs"] for row in flows})

@@ -54,7 +54,7 @@ class Health:
 async def _refusal(url: str) -> str | None:
     try:
         connection = await connect(url, "probe")
-    except PerdureError as error:
+    except (PerdureError, RuntimeError) as error:  # the second: there is no thread to look the host up
         return str(error)
     with suppress(Exception):  # in order, so that Postgres logs no broken connection. If that fails, it is cut
         await connection.close(timeout=_GOODBYE)

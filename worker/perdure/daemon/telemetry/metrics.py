@@ -7,7 +7,8 @@ from typing import TypeVar
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
 from perdure.daemon.telemetry.app_metrics import AppMetrics
-from perdure.daemon.telemetry.flow_metrics import RUN_BUCKETS, FlowMetrics
+from perdure.daemon.telemetry.flow_metrics import MAX_FLOWS, MAX_QUEUES, RUN_BUCKETS, CappedGauge, Combine, FlowMetrics
+from perdure.daemon.telemetry.step_durations import StepDurations
 
 CLAIM_REASONS = (
     "start",
@@ -38,6 +39,7 @@ class Metrics:
         self.registry.register(self.app)
         self.flows = FlowMetrics()
         self.registry.register(self.flows)
+        self.step_durations = StepDurations()  # for the web page, by way of the database
         gauge, counter, histogram, by = self._gauge, self._counter, self._histogram, self._by
 
         # Of the whole database: every replica reports the same.
@@ -50,6 +52,14 @@ class Metrics:
         self.triggers_failing = gauge("triggers_failing", "Triggers whose last turn or delivery failed.")
         self.logs_unsealed = gauge("logs_unsealed", "Finished runs whose log is still in pieces.")
         self.oldest_snapshot = gauge("oldest_snapshot_age_seconds", "How long vacuum has been held back.")
+        capped = self._capped
+        self.queue_backlog_age = capped(
+            "queue_backlog_age_seconds", "The longest that a run has been waiting for a slot.", max, "queue", MAX_QUEUES
+        )
+        self.runs_retrying = capped("flow_runs_retrying", "Runs with a step that has failed and is tried again.", sum)
+        self.schedule_overdue = capped("schedule_overdue_seconds", "How long ago a schedule should have fired.", max)
+        self.schedule_skipped = capped("schedule_skipped_ticks", "Ticks dropped in a row behind a run.", max)
+        self.schedule_failed = capped("schedule_failed_runs", "A schedule's latest runs that failed in a row.", max)
 
         self.database_up = gauge("database_up", "1 if this daemon's last heartbeat was answered.")
         self.slots = gauge("slots", "Runs that this daemon can execute at once.")
@@ -79,6 +89,12 @@ class Metrics:
 
     def _gauge(self, name: str, meaning: str) -> Gauge:
         return Gauge(f"perdure_{name}", meaning, registry=self.registry)
+
+    def _capped(
+        self, name: str, meaning: str, combine: Combine, label: str = "flow", most: int = MAX_FLOWS
+    ) -> CappedGauge:
+        self.registry.register(gauge := CappedGauge(f"perdure_{name}", meaning, label, most, combine))
+        return gauge
 
     def _counter(self, name: str, meaning: str) -> Counter:
         return Counter(f"perdure_{name}", meaning, registry=self.registry)

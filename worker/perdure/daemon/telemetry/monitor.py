@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import itertools
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -15,7 +16,7 @@ from perdure.daemon.telemetry.probes import Probes
 from perdure.model.errors import Unavailable
 from perdure.store.database import Database
 
-_REPORT_EVERY = 5.0
+_REPORT_EVERY, _LAST_REPORT = 5.0, 1.0
 _REPORTS_PER_TIDY = 12
 
 
@@ -33,13 +34,20 @@ class Monitor:
         log.info("serving metrics", address=format_address(self._probes.socket.getsockname()))
 
     async def run(self) -> None:
-        while True:
-            for _ in range(_REPORTS_PER_TIDY):
+        durations = self._metrics.step_durations
+        try:
+            for turn in itertools.count(1):
                 await asyncio.sleep(_REPORT_EVERY)
+                await durations.flush(self._database)
                 with suppress(Unavailable):
                     await self._health.report()
-            with suppress(Unavailable):  # where nobody scrapes, they would pile up
-                await self._database.fetch("drop_uncounted_ends")
+                    if turn % _REPORTS_PER_TIDY == 0:  # where nobody scrapes, they would pile up
+                        await self._database.fetch("drop_uncounted_ends")
+        except asyncio.CancelledError:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_LAST_REPORT):
+                    await durations.flush(self._database)
+            raise
 
     def close(self) -> None:
         if self._probes:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import msgspec
-
 from perdure.daemon.clock import DatabaseClock
 from perdure.daemon.telemetry.flow_metrics import OUTCOMES
 from perdure.daemon.telemetry.logging import labels_of, log, report_entries
@@ -11,22 +9,7 @@ from perdure.daemon.telemetry.metrics import Metrics
 from perdure.daemon.telemetry.tracing import Tracing
 from perdure.daemon.write_buffer import Write
 from perdure.model import claims, failures
-from perdure.model.entries import STEP, Kind, Phase, name_of
-from perdure.model.units import Micros
-
-
-class _Head(msgspec.Struct, array_like=True, gc=False):
-    """The first fields of an `Entry`. Decoding only these steps over its input and its value, whatever their size."""
-
-    kind: Kind
-    key: str
-    phase: Phase
-    epoch: int
-    at: Micros
-    duration: Micros = 0
-
-
-_decode_head = msgspec.msgpack.Decoder(_Head).decode
+from perdure.model.entries import COMPLETED, STEP, decode_entries
 
 
 class Reporter:
@@ -45,18 +28,20 @@ class Reporter:
 
     def committed(self, run: claims.Assignment, write: Write) -> None:
         report_entries(run, len(write.append.entries), write.data, notable=write.append.notable)
-        self._count_attempts(run, write)
+        if write.append.steps or write.append.notable:
+            self._count_attempts(run, write)
         if self._tracing:
             self._tracing.committed(run, write, self._clock.now())
         if write.ending:
             self._ended(run, write.ending)
 
     def _count_attempts(self, run: claims.Assignment, write: Write) -> None:
-        for data in write.append.entries:
-            entry = _decode_head(data)
-            # Epoch 0 marks an outcome that `Run.replay` copied from the original run.
-            if entry.kind is STEP and entry.phase in OUTCOMES and entry.epoch:
-                self._metrics.flows.count_attempt(run.flow, name_of(entry.key), entry.phase)
+        for entry in decode_entries(len(write.append.entries), write.data):
+            # Epoch 0 marks an outcome that `Run.replay` copied from another run. A ref marks one that an operator gave.
+            if entry.kind is STEP and entry.phase in OUTCOMES and entry.epoch and not entry.ref:
+                self._metrics.flows.count_attempt(run.flow, step := entry.name, entry.phase)
+                if entry.phase is COMPLETED:
+                    self._metrics.step_durations.add(run, step, entry.duration)
 
     def _ended(self, run: claims.Assignment, ending: claims.Ending) -> None:
         labels = labels_of(run)

@@ -5,6 +5,14 @@ SELECT * FROM perdure.queue_backlogs()
 SELECT DISTINCT name, queue FROM perdure.flows
 WHERE id = ANY (ARRAY(SELECT unnest(flows) FROM perdure.workers WHERE live_until > now())) ORDER BY name
 
+-- name: retrying_runs
+SELECT flow, count(DISTINCT run_id) FROM perdure.backoffs GROUP BY flow
+
+-- name: schedules_by_flow
+-- The worst figures among each flow's schedules.
+SELECT flow, max(overdue) AS overdue, max(skipped) AS skipped, max(failed_runs) AS failed_runs
+FROM perdure.schedule_health WHERE NOT paused GROUP BY flow
+
 -- name: take_uncounted_ends
 -- Each end goes to one caller. Those that share a bucket of the histogram $1 are returned as one row.
 WITH taken AS (
