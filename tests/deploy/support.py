@@ -97,6 +97,10 @@ class Machine:
         self.cluster.workers.append(Worker(command, env, log, cwd=self._app, **self._user))
         return self.cluster.workers[-1]
 
+    def run(self, name, *arguments):
+        """Runs another program as the workers' user."""
+        subprocess.run([program(name), *arguments], check=True, **self._user)
+
     async def serves_an_order(self, worker):
         async def ready():
             return (await worker.get("/readyz"))[0] == 200

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import shutil
 import socket
 import subprocess
@@ -13,7 +14,8 @@ import pytest
 
 APP = Path(__file__).parent / "apps" / "watched.py"
 # Every interface of a network namespace is only its loopback, so nothing outside can reach these ports.
-ISOLATED = ["unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+AS_ROOT = os.geteuid() == 0
+ISOLATED = ["unshare", "--net" if AS_ROOT else "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 GREET = """
 import json, socket, sys
 
@@ -42,6 +44,6 @@ async def test_the_families_that_an_address_serves(cluster, host, over_ipv6):
     flags = [f"--metrics={host}:9464", f"--http={host}:8787", f"--smtp={host}:2525"]
     worker = await cluster.worker(APP, *flags, prefix=ISOLATED)
     await worker.logged("serving http")
-    inside = ["nsenter", f"--target={worker.pid}", "--user", "--net", "--preserve-credentials"]
+    inside = ["nsenter", f"--target={worker.pid}", "--net", *([] if AS_ROOT else ["--user", "--preserve-credentials"])]
     said = await asyncio.to_thread(subprocess.check_output, [*inside, sys.executable, "-c", GREET])
     assert json.loads(said) == {"127.0.0.1": ["200", "200", "220"], "::1": over_ipv6}

@@ -73,7 +73,7 @@ async def test_an_attempt_is_counted_once_however_often_its_run_is_replayed(clus
     series = 'step_attempts_total{{flow="{0}",outcome="{2}",step="{1}"}}'.format
     await shows(worker, {series(*labels): count for labels, count in wanted.items()})
     assert await worker.stop() == 0
-    assert await cluster.sql("SELECT count(*) FROM perdure.step_durations") > 0
+    assert await cluster.sql("SELECT count(*) FROM perdure.durations WHERE step = 'flaky'") > 0
 
 
 async def test_a_run_that_ends_with_no_worker_is_counted_once(cluster, effects):

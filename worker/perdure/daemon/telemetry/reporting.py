@@ -60,7 +60,8 @@ class Reporter:
                 report("run released", **labels, why=ending.why, reason=ending.reason)
             case claims.Diverged() | claims.Halted():
                 log.error("run cannot go on", **labels, reason=ending.reason)
-        if isinstance(ending, claims.FINAL_ENDINGS):
+        # Any other end is decided in the database, which notes it for a daemon to count: see perdure.note_end.
+        if isinstance(ending, claims.Completed | claims.Continued | claims.Failed):
             status = "failed" if isinstance(ending, claims.Failed) else "completed"
             seconds = max(0, self._clock.now() - run.created_at) / 1e6
             self._metrics.runs_finished(status).inc()
