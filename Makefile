@@ -77,4 +77,5 @@ $(BIN)/pip:
 
 .venv/.has-bench: benchmarks/requirements.txt .venv/.has-perdure
 	$(PIP) --requirement benchmarks/requirements.txt
+	$(BIN)/python -m benchmarks.restate.install
 	@touch $@
