@@ -83,7 +83,7 @@ groups:
         # The count falls whenever a tick fires, so a schedule that is only quicker than its runs stays quiet.
         expr: |
           max by (cluster, namespace, job, flow) (perdure_schedule_skipped_ticks) > 0
-          unless sum by (cluster, namespace, job, flow) (resets(perdure_schedule_skipped_ticks[5m])) > 0
+          unless max by (cluster, namespace, job, flow) (resets(perdure_schedule_skipped_ticks[5m])) > 0
         for: 15m
         labels: {severity: warning}
         annotations:

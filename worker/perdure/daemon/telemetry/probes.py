@@ -34,7 +34,7 @@ class Probes(socketserver.ThreadingTCPServer):
         metrics: Metrics,
         why_not_ready: Callable[[], str | None],
         measure: Callable[[], Coroutine[Any, Any, None]],
-        try_connecting: Callable[[], Coroutine[Any, Any, str | None]] = lambda: asyncio.sleep(0),
+        try_connecting: Callable[[], Coroutine[Any, Any, str | None]],
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._metrics = metrics
