@@ -112,11 +112,14 @@ class StateKeeper:
         try:
             self._handle(message)
         except Exception as error:
-            self._reject(message, error)
+            if self._applied:  # one of those may have spoilt the state, so this one gets another try
+                self._applied.append(message)
+            else:
+                self._reject(message, error)
             self._redo()
         else:
             self._applied.append(message)
-            self.tell_watchers()
+        self.tell_watchers()
 
     def apply_if_lossless(self, message: Message) -> bool:
         """Applies a signal only if nothing of it or of the state is rejected or left out. Otherwise it stays unread."""
