@@ -1952,6 +1952,8 @@ BEGIN
         CASE e ->> 'do'
         WHEN 'tag' THEN
             UPDATE perdure.runs SET tags = tags || (e ->> 'tag') WHERE id = p_id AND e ->> 'tag' <> ALL (tags);
+        WHEN 'publish', 'reset', 'progress' THEN
+            PERFORM perdure.store_output(p_id, coalesce(r.origin_id, r.id), e);
         WHEN 'spend' THEN
             spend := spend + (e ->> 'amount')::numeric;
         WHEN 'consume' THEN
@@ -4147,6 +4149,7 @@ BEGIN
     DELETE FROM perdure.unsealed WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.checkpoints WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.journal WHERE run_id = ANY (p_runs);
+    PERFORM perdure.forget_output(p_runs);
     DELETE FROM perdure.claims WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.inbox WHERE address = ANY (p_runs);
     -- An ask that a chain has yet to take outlives the run that it came to.
@@ -4973,8 +4976,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (27, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 25,
-    "digest": "2a2d222fbbf6efcd",
+    "revision": 27,
+    "digest": "cf158fe8603c3a00",
     "sources": {
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "5e41ccfeac479ce3",
@@ -4984,7 +4987,7 @@ UPDATE perdure.migrations SET functions = '{
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
         "answers": "0b6539d675063849",
-        "apply_effects": "c7f20c51d1050c76",
+        "apply_effects": "86f44f39c21bfe6e",
         "apply_extra": "c83f3cddb15a260b",
         "attend": "b15a40aa5b663787",
         "back_off": "813e0ecf2f0a7f3a",
@@ -5013,7 +5016,7 @@ UPDATE perdure.migrations SET functions = '{
         "create_runs": "0afe30667009bcdb",
         "declared_spec": "ed3e2f6b85a6667c",
         "delete_events": "af2e6a9826ca06be",
-        "delete_runs": "a9e918900ea264de",
+        "delete_runs": "8a98663d0207baa9",
         "deliver": "0a2d8de61eb2dca4",
         "deliver_to": "93dcd07900ad3c1a",
         "demand": "a9fcda342a7354eb",

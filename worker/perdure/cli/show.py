@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
+from perdure.cli.output import output_facts
 from perdure.cli.terminal import brief, counted, instant, span, status, table, text
 
 if TYPE_CHECKING:
@@ -66,6 +67,7 @@ def _facts(run: RunInfo) -> Iterator[tuple[str, object]]:
     for signal in run.unread[:_UNREAD]:
         yield "Unread", f"{signal.name} at {instant(signal.sent_at)}: {brief(signal.payload, 100)}"
     yield "Unread", run.unread_count > _UNREAD and f"and {run.unread_count - _UNREAD:,} more"
+    yield from output_facts(run)
     yield "Error", run.error and text(explain(run.error), "red")
     yield "Created", instant(run.created_at)
     yield "Took", took(run)

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 from weakref import WeakSet
 
 from perdure.client.results import Watcher, watch_answers, watch_results
+from perdure.client.streams import StreamWatcher
 from perdure.model.errors import InvalidInput
 from perdure.store.database import Database
 from perdure.store.encryption import Keys
@@ -60,6 +61,7 @@ class Pool:
         self.database = Database(self._embedded.url if self._embedded else str(where), "client", size=connections)
         self.keys = Keys(folder)
         self.notifier = Notifier(self.database)
+        self.streams = StreamWatcher(self.database)
         self.answers = watch_answers(self.database)
 
     @cached_property
@@ -94,6 +96,7 @@ class Pool:
         for results in list(self._results.values()):
             await results.close()
         await self.answers.close()
+        await self.streams.close()
         await self.notifier.flush()
         if "logs" in vars(self):
             await self.logs.objects.close()

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import AsyncGenerator, Mapping
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from perdure.client import joining, messages, reading, timeline
 from perdure.client.chain_logs import LineReader
+from perdure.client.streams import StreamReader
 from perdure.engine.waits.handlers import read_answer
 from perdure.model import codec, failures, units
 from perdure.model.answers import encode_answer, find_wait, not_answered_yet
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from perdure.client.messages import Reply
     from perdure.client.session import Session
     from perdure.engine.flow import Flow
+    from perdure.model.output import StreamItem
     from perdure.model.runs import LogLine, RunInfo, WaitInfo
     from perdure.model.tables import Rows
 
@@ -117,6 +119,13 @@ class Run(Generic[R]):
             while reader.more:
                 lines += await reader.read(10_000)
         return lines
+
+    def stream(self, name: str = "default", *, after: str | None = None) -> AsyncGenerator[StreamItem, None]:
+        """Yields the items of one of its streams as they arrive, until the run ends, also through `continue_as`.
+
+        It begins with the first item, or with the one after the cursor `after`.
+        """
+        return StreamReader(self._session, self.id, name, after).items()
 
     async def state(self) -> Any:
         """Its declared state as last stored: None if it has none, or has not begun."""

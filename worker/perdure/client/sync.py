@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 from perdure.client import joining, messages
 from perdure.client.client import Client
 from perdure.client.run import Run
 from perdure.client.starting import Start
+from perdure.client.streams import StreamReader
 from perdure.client.threads import CallingThread, LoopThread
 from perdure.model.units import Duration
 
 if TYPE_CHECKING:
     from perdure.engine.flow import FlowCall
+    from perdure.model.output import StreamItem
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -74,6 +77,11 @@ class SyncRun(_Mirror, Generic[R]):
         caller = CallingThread()
         joined = joining.from_thread(connection, caller)
         self._thread.wait(messages.signal(self._target._session, self.id, name, payload, key, joined), caller)
+
+    def stream(self, name: str = "default", *, after: str | None = None) -> Iterator[StreamItem]:
+        """Yields the items of one of its streams as they arrive, until the run ends, as `Run.stream` does."""
+        reader = StreamReader(self._target._session, self.id, name, after)
+        return chain.from_iterable(iter(lambda: self._wait(reader.next_page()), []))
 
     latest = _giving_a_run(Run.latest)
     info = _blocking(Run.info)
@@ -148,6 +156,7 @@ class SyncClient(_Mirror):
     find = _giving_a_run(Client.find)
     runs = _blocking(Client.runs)
     outcomes = _blocking(Client.outcomes)
+    failures = _blocking(Client.failures)
     emit = _blocking(Client.emit)
     waits = _blocking(Client.waits)
     wait_at = _blocking(Client.wait_at)

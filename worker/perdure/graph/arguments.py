@@ -12,6 +12,7 @@ from perdure.graph.document import Action, Call
 from perdure.graph.templates import Names, template, url_template
 from perdure.model import codec
 from perdure.model.errors import InvalidInput
+from perdure.model.permits import limit_from
 from perdure.model.secrets import Secret
 from perdure.model.tables import Table
 from perdure.model.typed import Converter, Misfit
@@ -24,6 +25,8 @@ def of_action(node: Action, steps: Mapping[str, Step[..., Any]]) -> Arguments:
     fixed: dict[str, Any] = {"name": node.name}
     if node.use == "agent":
         fixed["tools"] = [steps[tool] for tool in given.pop("tools", ())]
+    if "limit" in given:
+        fixed["limit"] = limit_from(given.pop("limit"))
     fills = [
         (parameters[key].name, url_template(value) if key == "url" else template(value)) for key, value in given.items()
     ]

@@ -22,12 +22,14 @@ from perdure.graph.templates import is_constant
 from perdure.graph.values import BadExpression
 from perdure.model import units
 from perdure.model.errors import AppError, InvalidInput, did_you_mean
+from perdure.model.permits import capability_of, limit_from
 from perdure.model.typed import Misfit
 
 _OPTIONS: dict[str, Callable[[Any, str], Any]] = {
     "retries": functools.partial(units.count, least=0),
     "backoff": units.seconds,
     "timeout": units.positive_seconds,
+    "stall": units.positive_seconds,
 }
 # For arguments whose annotation says too little.
 _CHECKS: dict[str, Callable[[Any, str], Any]] = {
@@ -55,6 +57,7 @@ class CallChecker:
         findings, step, given = self._findings, self._step, self._given
         step.reads += findings.reads(self._arguments, given.line, self._subject)
         options = {key: findings.parse(given, key, read, self._subject) for key, read in _OPTIONS.items()}
+        options["limit"] = findings.parse(given, "limit", self._limit, self._subject)
         options = {key: value for key, value in options.items() if value is not None}
         use = findings.parse(given, "use", text, self._subject)
         # Documents could use a step of one of these names before there were such actions, and they still mean that.
@@ -73,6 +76,11 @@ class CallChecker:
                 findings.add(given.lines["use"], f"{step}: {use} has a positional-only parameter, and with has names.")
         return Call(name=step.name, use=use or "", arguments=self._arguments, options=options)
 
+    def _limit(self, given: Any, _key: str) -> Any:
+        if not isinstance(given, str) or capability_of(given) not in self._steps:
+            limit_from(given)
+        return given
+
     def _action(self, use: str, options: dict[str, Any]) -> Action:
         parameters, arguments = catalog.parameters(use), self._arguments
         for key in options:
@@ -81,6 +89,9 @@ class CallChecker:
             elif key in arguments:
                 self._findings.add(self._given.lines[key], f"{self._step} has {key} twice, here and under with.")
         own = {key for key in parameters if key in _CHECKS or (use, key) in (("agent", "tools"), ("form", "fields"))}
+        if "limit" in parameters:
+            own.add("limit")
+            self._findings.parse(arguments, "limit", self._limit, self._subject)
         self._fit(use, parameters, Signature(catalog.action(use), use), is_open=False, unchecked=own)
         for key in own & _CHECKS.keys():
             if is_constant(arguments.get(key)):

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 
 from perdure import actions
 from perdure.model.documents import DOCUMENT_FORMAT
+from perdure.model.permits import capability_of, defined_limits
 
 ACTIONS = tuple(actions.__all__)
 # A user's step may have one of these names too, so each has a capability that no step can be called.
@@ -15,4 +16,12 @@ FORMAT = f"document format {DOCUMENT_FORMAT}"
 
 
 def capabilities(steps: Iterable[str]) -> list[str]:
-    return [FORMAT, *ACTIONS, *MESSAGE_ACTIONS.values(), *(TABLE_ACTIONS if find_spec("duckdb") else ()), *steps]
+    limits = map(capability_of, defined_limits)
+    return [
+        FORMAT,
+        *ACTIONS,
+        *MESSAGE_ACTIONS.values(),
+        *(TABLE_ACTIONS if find_spec("duckdb") else ()),
+        *steps,
+        *limits,
+    ]

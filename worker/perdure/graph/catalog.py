@@ -13,7 +13,7 @@ from perdure.graph.capabilities import ACTIONS, MESSAGE_ACTIONS, TABLE_ACTIONS
 BUILT_IN = (*ACTIONS, *MESSAGE_ACTIONS, *TABLE_ACTIONS)
 QUESTIONS = ("approval", "form", "connection")
 WAITS = ("delay", "wait_for_event", "receive")
-OPTIONS = ("retries", "backoff", "timeout")
+OPTIONS = ("retries", "backoff", "timeout", "stall", "limit")
 
 # Keys that Python cannot have as parameters.
 _KEYS = {("delay", "duration"): "for"}

@@ -21,6 +21,7 @@ from perdure.graph.source import Map, Seq, Unreadable
 from perdure.model import units
 from perdure.model.documents import Checked, Compiled
 from perdure.model.errors import InvalidInput, did_you_mean
+from perdure.model.permits import capability_of
 from perdure.model.text import check_identifier
 from perdure.model.triggers import Manual, Poll, Trigger, parse_trigger, stored_triggers, trigger_problems
 
@@ -145,4 +146,7 @@ def _compile(reading: Reading) -> Compiled:
     for node in nodes:
         if isinstance(node, Action) and node.use == "agent":
             uses.update(node.arguments.get("tools", ()))
+        if isinstance(node, Action | Call):
+            limit = (node.options if isinstance(node, Call) else node.arguments).get("limit")
+            uses.update([capability_of(limit)] if isinstance(limit, str) else ())
     return Compiled(spec, encode(document), [FORMAT, *sorted(uses)])

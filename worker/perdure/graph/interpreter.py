@@ -23,6 +23,7 @@ from perdure.graph.sections import Section
 from perdure.graph.templates import template
 from perdure.graph.values import is_true, kind_of, members
 from perdure.model.errors import InvalidInput
+from perdure.model.permits import limit_from
 from perdure.model.tables import Table
 
 Steps = Mapping[str, Step[..., Any]]
@@ -154,7 +155,10 @@ def _performer(node: Node, steps: Steps) -> Runner:
 
 
 def _call(node: Call, original: Step[..., Any]) -> Runner:
-    call, given = original.options(name=node.name, **node.options), arguments.of_call(node, original)
+    options: dict[str, Any] = {
+        key: limit_from(value) if key == "limit" else value for key, value in node.options.items()
+    }
+    call, given = original.options(name=node.name, **options), arguments.of_call(node, original)
     return lambda frame: call(**given(frame.names))
 
 

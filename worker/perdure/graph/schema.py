@@ -17,6 +17,12 @@ _DURATION = {"type": ["number", "string"], "minimum": 0, "description": "Seconds
 _EXPRESSION = {"type": "string", "pattern": r"^\{\{[\s\S]*\}\}\s*$"}
 _STEPS = {"type": "array", "minItems": 1, "items": {"$ref": "#/definitions/step"}}
 _TRIGGER = {"$ref": "#/definitions/trigger"}
+_LIMIT = {
+    "type": "object",
+    "properties": {"name": _TEXT, "rate": {"type": ["string", "integer"]}, "concurrency": _COUNT},
+    "required": ["name"],
+    "additionalProperties": False,
+}
 _FIELD = {
     "type": "object",
     "properties": {
@@ -42,6 +48,10 @@ _KEYS: dict[str, tuple[Schema, str]] = {
         {"type": "object", "additionalProperties": {"anyOf": [{"enum": list(TYPES)}, _FIELD]}},
         "The fields of a manual start.",
     ),
+    "limit": (
+        {"anyOf": [_TEXT, _LIMIT]},
+        "Each attempt waits for a permit of this limit: the name of a perdure.Limit in the app, or a definition.",
+    ),
     "loop": ({"anyOf": [{"type": "array"}, _EXPRESSION]}, "A list or a table. The steps run for each item."),
     "match": ({"enum": ["first", "all"]}, "Whether the first branch that matches is taken, or all."),
     "max_parallel_steps": (_COUNT, "How many steps of one run execute at once."),
@@ -57,6 +67,7 @@ _KEYS: dict[str, tuple[Schema, str]] = {
     "retries": ({"type": "integer", "minimum": 0}, "How often a failed attempt is repeated."),
     "spend_cap": ({"type": "number", "exclusiveMinimum": 0}, "The spend in a period that trips its breaker."),
     "spend_period": (_DURATION, "The period of spend_cap."),
+    "stall": (_DURATION, "An attempt times out if it reports no progress for this long."),
     "steps": (_STEPS, "Without needs, each waits for the one above it."),
     "timeout": (_DURATION, "The limit of a run's executing time, of one attempt of a step, or of a wait."),
     "trigger": ({"anyOf": [_TRIGGER, {"type": "array", "items": _TRIGGER}]}, "What starts the flow."),

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import msgspec
 
 from perdure.model import traces
+from perdure.model.output import Output
 from perdure.model.units import Micros
 
 
@@ -131,6 +132,7 @@ class EndBackOff(_Effect, frozen=True, tag="end_back_off"):
 Effect = (
     AddTag
     | Spend
+    | Output
     | Consume
     | SaveState
     | OpenWait

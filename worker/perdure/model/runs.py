@@ -11,6 +11,8 @@ from typing import Any, Generic, TypeVar
 import msgspec
 
 from perdure.model.errors import ErrorInfo
+from perdure.model.output import Progress
+from perdure.model.permits import HeldBack
 
 T = TypeVar("T")
 
@@ -142,6 +144,9 @@ class RunInfo(RunSummary, kw_only=True):
     signals: list[str] = []  # those that would wake it
     unread: list[UnreadSignal] = []  # the oldest 100
     unread_count: int = 0
+    streams: list[str] = []  # the names of those that have items
+    progress: list[Progress] = []  # of steps that have not completed, the latest 100
+    held_back: list[HeldBack] = []  # the limits in whose queues it waits
     paused_by: str | None = None  # operator, diverged, safety, storage, lapses or error
     pause_requested: bool = False
     audit: list[AuditRecord] = []
@@ -277,6 +282,8 @@ class Bar(msgspec.Struct, kw_only=True):
     attempts: int = 1
     child_id: str | None = None
     rows: int | None = None
+    retrying: bool = False  # its last attempt failed, and it waits for the next
+    resolved_by: str | None = None
     nested: int = 0  # the bars directly under it
     steps: int = 0  # all the steps under it,
     unfinished: int = 0  # and those of them that have not ended

@@ -14,10 +14,14 @@ from perdure.model.errors import ErrorInfo, Refused, RunCancelled, RunFailed
 from perdure.model.inbox import Decision
 from perdure.model.runs import LogLine, Status, StepInfo, UnreadSignal, WaitInfo
 from perdure.model.text import readable
-from perdure.testing import replays
+from perdure.testing import output, replays
 from perdure.testing.errors import Stuck
 
 if TYPE_CHECKING:
+    from collections.abc import AsyncGenerator
+
+    from perdure.model.output import Progress, StreamItem
+    from perdure.model.permits import HeldBack
     from perdure.testing.memory_daemon import MemoryDaemon
     from perdure.testing.memory_store import StoredRun
 
@@ -132,6 +136,20 @@ class RunView:
         ]
 
     @property
+    def progress(self) -> list[Progress]:
+        """What its steps that have not completed last gave `perdure.progress`."""
+        return self._run.output.progress(self._run.part.id)
+
+    @property
+    def held_back(self) -> list[HeldBack]:
+        """The limits in whose queues it waits."""
+        return self._daemon.store.permits.held_back(self._run)
+
+    def streamed(self, name: str = "default") -> list[StreamItem]:
+        """The items that one of its streams has so far."""
+        return self._run.output.read(name, None)
+
+    @property
     def children(self) -> list[Self]:
         """Handles on the child runs that it has started."""
         return [self._sibling(child) for child in self._run.children]
@@ -165,6 +183,10 @@ class SimulatedRun(RunView, Generic[R]):
             raise failed
         result: R = daemon.code_of(run.flow).signature.decode_result(daemon.store.get_value(run.outcome.value))
         return result
+
+    def stream(self, name: str = "default", *, after: str | None = None) -> AsyncGenerator[StreamItem, None]:
+        """Yields a stream's items until the run ends, skipping time whenever there is no next one. Raises Stuck."""
+        return output.follow(self._daemon, self._run, name, after)
 
     async def latest(self) -> Self:
         """Returns this handle, which follows the run through `continue_as` as it is."""

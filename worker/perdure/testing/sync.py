@@ -5,17 +5,18 @@ from __future__ import annotations
 import asyncio
 import functools
 import weakref
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 from perdure.engine.flow import FlowCall
 from perdure.model.errors import InvalidInput
-from perdure.testing import crashes
+from perdure.testing import crashes, output
 from perdure.testing.run import RunView, SimulatedRun
 from perdure.testing.simulator import START, BaseSimulator, Simulator
 
 if TYPE_CHECKING:
+    from perdure.model.output import StreamItem
     from perdure.model.units import Duration
     from perdure.testing.memory_daemon import MemoryDaemon
     from perdure.testing.memory_store import StoredRun
@@ -78,6 +79,12 @@ class SyncSimulatedRun(RunView, Generic[R]):
         """Skips time until it ends. Raises RunFailed, RunCancelled, Stuck, or TimeoutError after simulated time."""
         __tracebackhide__ = True
         return self._loop.wait(self._twin.result(timeout))
+
+    def stream(self, name: str = "default", *, after: str | None = None) -> Iterator[StreamItem]:
+        """Yields a stream's items until the run ends, skipping time whenever there is no next one. Raises Stuck."""
+        while page := self._loop.wait(output.next_page(self._daemon, self._run, name, after)):
+            yield from page
+            after = page[-1].cursor
 
     signal = _blocking(SimulatedRun.signal)
     ask = _blocking(SimulatedRun.ask)

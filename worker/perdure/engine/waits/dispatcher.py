@@ -108,6 +108,7 @@ class Dispatcher:
 
     def mark_stale(self) -> None:
         """The inbox may hold something new."""
+        self._execution.steps.interventions.wake()
         self._stale = True
 
     def add_event_query(self, query: EventQuery) -> None:

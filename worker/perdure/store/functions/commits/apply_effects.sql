@@ -12,6 +12,8 @@ BEGIN
         CASE e ->> 'do'
         WHEN 'tag' THEN
             UPDATE perdure.runs SET tags = tags || (e ->> 'tag') WHERE id = p_id AND e ->> 'tag' <> ALL (tags);
+        WHEN 'publish', 'reset', 'progress' THEN
+            PERFORM perdure.store_output(p_id, coalesce(r.origin_id, r.id), e);
         WHEN 'spend' THEN
             spend := spend + (e ->> 'amount')::numeric;
         WHEN 'consume' THEN

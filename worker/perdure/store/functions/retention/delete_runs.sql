@@ -6,6 +6,7 @@ BEGIN
     DELETE FROM perdure.unsealed WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.checkpoints WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.journal WHERE run_id = ANY (p_runs);
+    PERFORM perdure.forget_output(p_runs);
     DELETE FROM perdure.claims WHERE run_id = ANY (p_runs);
     DELETE FROM perdure.inbox WHERE address = ANY (p_runs);
     -- An ask that a chain has yet to take outlives the run that it came to.
