@@ -168,8 +168,9 @@ class History:
         if node.entries:
             bare = [_without_payloads(entry) for entry in node.entries]
             (step,) = timeline.steps(bare, self._claims[-1:], self._status)
-            for field in ("kind", "status", "started_at", "duration_ms", "attempts", "child_id", "rows"):
+            for field in ("kind", "status", "started_at", "duration_ms", "attempts", "child_id", "rows", "resolved_by"):
                 setattr(bar, field, getattr(step, field))
+            bar.retrying = node.entries[-1].phase is Phase.RETRYING and not self._status.finished
         return bar
 
     def _scope_status(self, node: Node) -> str:

@@ -9,6 +9,7 @@ from uuid import UUID
 import msgspec
 
 from perdure.client import timeline
+from perdure.client.output import add_output
 from perdure.model import codec, failures
 from perdure.model.errors import Damaged, Unavailable
 from perdure.model.runs import AuditRecord, ClaimInfo, Retrying, RunInfo, RunSummary, Status, UnreadSignal, WaitInfo
@@ -70,6 +71,7 @@ async def info(session: Session, run_id: str, *, steps: bool) -> RunInfo:
         audit=[AuditRecord(**dict(zip(AuditRecord.__struct_fields__, done, strict=True))) for done in row["audit"]],
     )
     await _add_retrying(session, [run])
+    await add_output(session, run)
     # Why a run is blocked matters most when its storage is what is wrong.
     try:
         if steps:
