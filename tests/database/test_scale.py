@@ -7,6 +7,7 @@ import asyncpg
 import pytest
 
 import perdure
+from perdure.daemon.telemetry.flow_metrics import MAX_STEPS
 from perdure.store.queries import query
 from tests.database.support import APP
 from tests.support.postgres import psql
@@ -54,7 +55,7 @@ async def test_half_a_million_sleeping_runs_cost_a_claim_and_a_sweep_nothing(clu
             assert claimed == 1 and buffers < 150, statistics
             assert (await cost(connection, query("sweep"), [], 5))[0] < 100, statistics
             assert (await cost(connection, query("tidy")))[0] < 100, statistics
-            assert (await cost(connection, query("backlog")))[0] < 100, statistics
+            assert (await cost(connection, query("queue_backlogs")))[0] < 100, statistics
             await connection.execute("ANALYZE perdure.runs")
     await cluster.worker(APP)
     assert await run.result(PATIENCE) == "result of quick"
@@ -62,7 +63,7 @@ async def test_half_a_million_sleeping_runs_cost_a_claim_and_a_sweep_nothing(clu
 
 
 @pytest.mark.timeout(600)
-async def test_five_thousand_runs_under_an_old_snapshot_add_no_series_and_slow_claims_only_meanwhile(cluster):
+async def test_five_thousand_runs_under_an_old_snapshot_add_capped_series_and_slow_claims_only_meanwhile(cluster):
     worker = await cluster.worker(APP, "--slots", "32", "--lease", "1m")
     assert await cluster.result("named", name="first") == "result of first"
     series = set(await worker.metrics())
@@ -76,7 +77,8 @@ async def test_five_thousand_runs_under_an_old_snapshot_add_no_series_and_slow_c
             assert await not_found(worker, [f"/runs/{run.id}" for run in runs[page : page + 50]])
         results = await asyncio.gather(*(run.result(5 * PATIENCE) for run in runs))
         assert results == [f"result of step_{n}" for n in range(5000)]
-        assert set(await worker.metrics()) == series
+        added = set(await worker.metrics()) - series
+        assert len(added) == 3 * MAX_STEPS and all(name.startswith("perdure_step_attempts") for name in added)
 
         await stand_in_for(cluster, worker)
         await cluster.start("named", name="last")

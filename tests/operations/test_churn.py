@@ -10,6 +10,8 @@ APP = Path(__file__).parent / "apps" / "keeping.py"
 START = "SELECT count(perdure.start('plain')) FROM generate_series(1, $1)"
 CLAIM = "SELECT run_id::uuid AS id FROM unnest(perdure.claim($1, 'build', 3600, $2, NULL))"
 FINISH = f"SELECT count(perdure.end_run(id, 'completed', p_log => 'log')) FROM ({CLAIM}) claimed"
+GAUGES = ["queue_backlogs", "paused_runs", "open_breakers", "unsealed_logs", "failing_triggers"]
+GAUGES += ["served_flows", "retrying_runs", "schedules_by_flow"]
 HISTORY = """
 INSERT INTO perdure.runs (id, workspace, flow_id, flow, version, status, created_at, finished_at, seed, input)
 SELECT gen_random_uuid(), 'default', id, name, version, 'completed', at, at, gen_random_uuid(), ''
@@ -60,7 +62,7 @@ async def test_history_costs_the_gauges_and_retention_nothing(cluster):
         await retain(cluster, "1 day")
         assert await connection.fetchval("SELECT pg_relation_size('perdure.runs') / 8192") > 1000
         for statistics in ("stale", "fresh"):
-            for name in ("backlog", "paused_runs", "open_breakers", "unsealed_logs", "failing_triggers"):
+            for name in GAUGES:
                 assert await buffers(connection, query(name)) < 50, (name, statistics)
             assert await buffers(connection, "SELECT perdure.demand()") < 50, statistics
             assert await buffers(connection, query("retain"), 86400, 500) < 50, statistics

@@ -58,7 +58,7 @@ def _signed_in(url: str, listener: socket.socket) -> Iterator[None]:
     from perdure.client.sync import SyncClient
 
     host, port = listener.getsockname()[:2]
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    host = "127.0.0.1" if host in ("0.0.0.0", "::") else host
     address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
     os.environ.setdefault("PERDURE_PUBLIC_URL", address)
 

@@ -30,7 +30,8 @@ class Gauges:
     async def _read(self) -> None:
         database, metrics = self._database, self._metrics
         served = await database.fetch("served_flows")
-        await self._read_flows([flow for flow, _ in served])
+        metrics.flows.expect(flow for flow, _ in served)
+        metrics.runs_retrying.set({flow: 0 for flow, _ in served} | dict(await database.fetch("retrying_runs")))
         await self._read_backlogs([queue for _, queue in served])
         paused = dict(await database.fetch("paused_runs"))
         for cause in PAUSE_CAUSES:
@@ -39,14 +40,9 @@ class Gauges:
         metrics.logs_unsealed.set(await database.value("unsealed_logs"))
         metrics.triggers_failing.set(await database.value("failing_triggers"))
         metrics.oldest_snapshot.set(await self._oldest_snapshot.age())
+        # These come last: the one fails while the database is read-only, and the other is slow with many schedules.
+        await self._take_ends()
         await self._read_schedules()
-
-    async def _read_flows(self, served: list[str]) -> None:
-        flows = self._metrics.flows
-        flows.expect(served)
-        for flow, status, seconds, runs in await self._database.fetch("take_uncounted_ends", RUN_BUCKETS):
-            flows.count_runs(flow, status, seconds, runs)
-        self._metrics.runs_retrying.set(dict.fromkeys(served, 0) | dict(await self._database.fetch("retrying_runs")))
 
     async def _read_backlogs(self, served: list[str]) -> None:
         metrics, backlogs = self._metrics, await self._database.fetch("queue_backlogs")
@@ -62,3 +58,7 @@ class Gauges:
         metrics.schedule_overdue.set({row["flow"]: row["overdue"] for row in flows})
         metrics.schedule_skipped.set({row["flow"]: row["skipped"] for row in flows})
         metrics.schedule_failed.set({row["flow"]: row["failed_runs"] for row in flows})
+
+    async def _take_ends(self) -> None:
+        for flow, status, seconds, runs in await self._database.fetch("take_uncounted_ends", RUN_BUCKETS):
+            self._metrics.flows.count_runs(flow, status, seconds, runs)
