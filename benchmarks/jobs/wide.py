@@ -1,7 +1,6 @@
 """Reading a CSV of many columns, beside DuckDB's own reader writing the same Parquet file."""
 
 import asyncio
-import math
 import tempfile
 import time
 from pathlib import Path
@@ -10,7 +9,7 @@ import duckdb
 
 from benchmarks.figures import Figure, Plan, against
 from benchmarks.work import BenchmarkError
-from perdure import StepError, data
+from perdure import data
 
 _COLUMNS, _SLOWER = 1000, 5.0
 _WIDER, _GROWTH = 4, 6.0  # linear would be 4, and quadratic 16
@@ -46,12 +45,7 @@ def _measure(folder: Path, rows: int, columns: int, rounds: int) -> tuple[Figure
             duck.execute(f"SET enable_progress_bar = false; COPY (FROM read_csv('{path}')) TO '{folder}/plain.parquet'")
         plain.readings.append(time.process_time() - began)
         began = time.process_time()
-        try:
-            table = asyncio.run(data.read(str(path)))
-        except StepError as error:  # a miss, which must not end the other jobs
-            print(f"  {what} could not be read: {error}")
-            ours.readings.append(math.inf)
-            continue
+        table = asyncio.run(data.read(str(path)))
         ours.readings.append(time.process_time() - began)
         if table.rows != rows or [*table.columns.values()].count("VARCHAR") != columns // len(_CELLS):
             raise BenchmarkError(f"{what} were not read with their types.")

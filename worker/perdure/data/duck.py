@@ -16,10 +16,11 @@ from perdure.model.tables import Budget, Row
 
 Columns = dict[str, str]
 
+WIDE = 256  # columns
+
 _MEMORY_PER_THREAD = 128 * MIB
-_GROUP_ROWS, _GROUP_CELLS = 122_880, 4_000_000
-# Bloom filters, and large dictionaries that are then given up, cost a tenth of the time of reading a CSV.
-_PARQUET = "FORMAT parquet, WRITE_BLOOM_FILTER false, DICTIONARY_SIZE_LIMIT 4096"
+_MEMORY_PER_COLUMN = 256 * 1024
+_VECTOR_ROWS, _GROUP_ROWS = 2048, 122_880
 # DuckDB would write these to Parquet as doubles, as milliseconds and without their offset.
 _STORED_AS = {
     "HUGEINT": "DECIMAL(38,0)",
@@ -68,12 +69,29 @@ def _cell(name: str, kind: str, cast_to: str) -> str:
     return quoted(name) if _stored(kind) == kind else f"CAST({quoted(name)} AS {cast_to}) AS {quoted(name)}"
 
 
+def _parquet_layout(share: int) -> str:
+    """Options with which a thread writes each column in `share` bytes of memory.
+
+    A row group is held in memory whole. So is a dictionary for each of its columns, at full size from the start: left
+    alone, over a mebibyte for text. Bloom filters, and large dictionaries that are then given up, would also cost a
+    tenth of the time of reading a CSV.
+    """
+    rows = max(_VECTOR_ROWS, min(_GROUP_ROWS, share // 128 // _VECTOR_ROWS * _VECTOR_ROWS))
+    return (
+        f"FORMAT parquet, WRITE_BLOOM_FILTER false, ROW_GROUP_SIZE {rows}, "
+        f"DICTIONARY_SIZE_LIMIT {min(4096, share // 2048)}, "
+        f"STRING_DICTIONARY_PAGE_SIZE_LIMIT {min(16 * MIB, share // 32 + 1)}"
+    )
+
+
 class Duck:
     def __init__(self, folder: Path, budget: Budget, also: Sequence[Path] = ()) -> None:
         import duckdb
 
         self._folder = folder
         self.budget = budget
+        self._threads = max(1, min(os.cpu_count() or 1, budget.memory // _MEMORY_PER_THREAD))
+        self._widest = 0
         self._shapeless: list[str] = []
         self.connection = duckdb.connect(
             config={
@@ -83,7 +101,7 @@ class Duck:
                 "python_enable_replacements": False,  # or a name in SQL could mean a Python variable
                 "enable_external_file_cache": False,  # it would fill the budget with what is read once
                 "memory_limit": f"{budget.memory}B",
-                "threads": max(1, min(os.cpu_count() or 1, budget.memory // _MEMORY_PER_THREAD)),
+                "threads": self._threads,
                 "temp_directory": str(folder / "spill"),
             }
         )
@@ -95,12 +113,25 @@ class Duck:
             SET enable_progress_bar = false;
             SET allowed_directories = [{literal(folder)}];
             SET allowed_paths = [{", ".join(map(literal, also))}];
+            SET allowed_configs = ['threads'];
             SET enable_external_access = false;
             SET lock_configuration = true;
         """)
 
     def file(self, suffix: str) -> Path:
         return new_file(self._folder, suffix)
+
+    def make_room(self, columns: int) -> None:
+        """Call it before working on all the columns of a table.
+
+        DuckDB sets aside 2,048 rows of every column, in each operator of each thread. To keep the order of rows, it
+        does so again for each piece of a file that a thread takes, however few rows the piece has. With a wide table
+        that is many times the size of the data. One thread needs no pieces.
+        """
+        self._widest = max(self._widest, columns)
+        if columns > WIDE and self._threads > 1:
+            self._threads = 1
+            self.connection.execute("SET threads = 1")
 
     def all(self, query: str, params: Any = None) -> list[tuple[Any, ...]]:
         return self.connection.execute(query, params or None).fetchall()
@@ -128,8 +159,9 @@ class Duck:
             return Parquet(path, 0, {})
         given = self.columns(select, params)
         cells = ", ".join(_cell(name, kind, _stored(kind)) for name, kind in given.items())
-        # A row group is held in memory whole, so those of a wide table have fewer rows.
-        layout = f"{_PARQUET}, ROW_GROUP_SIZE {max(2048, min(_GROUP_ROWS, _GROUP_CELLS // len(given)))}"
+        leaves = sum(1 + kind.count(", ") for kind in given.values())  # each field of a struct is a column in Parquet
+        self.make_room(leaves)
+        layout = _parquet_layout(self.budget.memory // self._threads // leaves)
         self.all(f"COPY (SELECT {cells} FROM ({select})) TO {literal(path)} ({layout})", params)
         written = Parquet(path, 0, {}).select()
         columns = self.columns(written) | {name: kind for name, kind in given.items() if _stored(kind) != kind}
@@ -191,9 +223,15 @@ class Duck:
         try:
             yield self
         except duckdb.OutOfMemoryException as error:
+            cause = _cause(error)
+            if self._widest > WIDE:
+                cause += (
+                    f". {self._widest:,} columns alone take about {self._widest * _MEMORY_PER_COLUMN // MIB:,} MiB, or "
+                    "twice that as JSON. Use fewer, or raise the worker's --memory-limit, of which queries get half."
+                )
             raise StepError(
                 f"The query needs more than its {format_size(self.budget.memory)} of memory and "
-                f"{format_size(self.budget.spill)} of spill space. {_cause(error)}",
+                f"{format_size(self.budget.spill)} of spill space. {cause}",
                 code="OUT_OF_MEMORY",
                 retryable=False,
             ) from None

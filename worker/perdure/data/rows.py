@@ -115,7 +115,12 @@ async def _rows(table: Table, start: int, count: int) -> list[Any]:
             select = f"{file.select()} LIMIT {count:d} OFFSET {start:d}"
         else:
             select = file.select(f"file_row_number >= {start:d} AND file_row_number < {start + count:d}")
-        return await workdir.run(lambda duck: duck.rows(select))
+
+        def job(duck: Duck) -> list[Row]:
+            duck.make_room(len(file.columns))
+            return duck.rows(select)
+
+        return await workdir.run(job)
 
 
 _page = data_step(_rows, pure=True)
@@ -156,4 +161,9 @@ async def to_arrow(table: Table) -> Any:
     _not_in_flow("Table.to_arrow")
     with WorkDir() as workdir:
         file = await workdir.take(table)
-        return await workdir.run(lambda duck: duck.connection.sql(file.select()).to_arrow_table())
+
+        def job(duck: Duck) -> Any:
+            duck.make_room(len(file.columns))
+            return duck.connection.sql(file.select()).to_arrow_table()
+
+        return await workdir.run(job)

@@ -33,6 +33,7 @@ def convert(
     line_of: Callable[[int, str], int | None],
 ) -> Parquet:
     """`source` has columns of text called c0, c1 and so on. `line_of` finds a value in a column, for a message."""
+    duck.make_room(len(columns))
     places = [place for place, column in enumerate(columns) if column.kind != "VARCHAR"]
 
     def attempt(groups: dict[int, list[Group]], whole: bool) -> Parquet:

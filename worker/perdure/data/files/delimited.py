@@ -14,7 +14,7 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from perdure.data.duck import Duck, Parquet, literal
+from perdure.data.duck import WIDE, Duck, Parquet, literal
 from perdure.data.files.conversion import convert
 from perdure.data.files.layout import SAMPLE, find_header, layout_of
 from perdure.data.files.options import BadFile, Options
@@ -120,6 +120,8 @@ class _File:
 
     def read(self, ending: str) -> Parquet:
         dialect = f"delim = {literal(self._delimiter)}, new_line = '{ending}', skip = {self._layout.first_line - 1}"
+        if len(self._columns) > WIDE:  # or it is cut into pieces of a few rows, each with a cost for every column
+            dialect += ", parallel = false"
         return self._convert(self._path, dialect, self._options.quote, _USUAL_LINE)
 
     def read_mended(self) -> Parquet:

@@ -34,6 +34,7 @@ async def write_file(table: Table, path: str, escape_formulas: bool = True) -> s
 
 def _render(duck: Duck, table: Parquet, format: str, gzipped: bool, escape_formulas: bool) -> Path:
     path = duck.file(format)
+    duck.make_room(len(table.columns))
     if format == "xlsx":
         write_sheet(duck, table, path)
         return path

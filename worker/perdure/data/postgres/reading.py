@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from perdure.actions.call_context import grouped
-from perdure.data.duck import Duck, Parquet, literal, quoted
+from perdure.data.duck import WIDE, Duck, Parquet, literal, quoted
 from perdure.data.postgres.connecting import connected
 from perdure.data.postgres.types import save_typed
 from perdure.data.steps import count_rows, data_step
@@ -111,7 +111,7 @@ def _save(duck: Duck, path: Path, columns: list[list[str]], *, typed: bool) -> P
         return save_typed(duck, source, columns) if typed else duck.save(source)
 
     try:
-        return save(2 * MIB, True)
+        return save(2 * MIB, len(columns) <= WIDE)
     except (duckdb.InvalidInputException, duckdb.NotImplementedException):  # a long row, or one of many lines
         return save(max(2 * MIB, min(path.stat().st_size + 1, duck.budget.memory // 8)), False)
 

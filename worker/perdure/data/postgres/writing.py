@@ -92,6 +92,7 @@ def _statements(target: _Target, mode: str, keys: list[str]) -> list[str]:
 def _render(duck: Duck, table: Parquet, target: _Target) -> Path:
     cells = ", ".join(as_text(quoted(n), kind, to_json=n in target.json) for n, kind in table.columns.items()) or "*"
     path = duck.file("csv")
+    duck.make_room(len(table.columns))
     # Unquoted, a lone \. would end the data.
     duck.all(f"COPY (SELECT {cells} FROM ({table.select()})) TO {literal(path)} (HEADER false, FORCE_QUOTE *)")
     return path
