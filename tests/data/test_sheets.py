@@ -51,6 +51,19 @@ async def test_text_in_its_own_column_does_not_change_a_number_cell(sheet):
         await sheet(content, types={"kg": "DOUBLE"})
 
 
+async def test_text_among_number_cells_joins_them_unless_that_is_a_guess_or_a_loss(sheet, caplog):
+    content = workbook(
+        ["price", "paid", "version", "count"],
+        [12.5, True, 1.1, 950],
+        ["1,234.50", "FALSE", "1.10", "1.200"],
+    )
+    assert await sheet(content) == [(Decimal("12.5"), True, "1.1", "950"), (Decimal("1234.5"), False, "1.10", "1.200")]
+    assert 'text among the number cells of "price" is read as numbers too' in caplog.text
+    caplog.clear()
+    await sheet(content, types={"price": "DOUBLE", "version": "VARCHAR", "count": "VARCHAR"})
+    assert caplog.messages == []
+
+
 async def test_every_kind_of_cell_keeps_its_type(sheet):
     first = ("1.10", "TRUE", True, date(2024, 1, 31), datetime(2024, 1, 31, 10), time(9, 30), timedelta(hours=30), 1)
     second = ("1.1", "FALSE", False, date(1850, 5, 6), datetime(2024, 2, 1), time(0), timedelta(seconds=1), 2**60 + 1)

@@ -131,8 +131,12 @@ class _Cells:
                 return ",", ""
             if all(re.fullmatch(r".*,\d\d|[^,]*", text) for text in self._marked):  # or it is a list, or an address
                 return ",", f"is read as numbers with a decimal comma, as in {example!r}. {_SAY_DECIMAL}"
-        # 1.250 and 1,250 are read with a decimal point or not at all. Semicolons go with decimal commas.
-        elif len(self.marks) == 2 and delimiter != ";" and "," not in shown:
+        # 1.250 and 1,250 are read with the mark that goes with the delimiter, or not at all.
+        elif len(self.marks) == 2 and delimiter == ";":
+            if shown == {","}:
+                value = example.replace(".", "").replace(",", ".")
+                return ",", f"is read with a decimal comma, which makes {example!r} {value}. {_SAY_DECIMAL}"
+        elif len(self.marks) == 2 and "," not in shown:
             if "," not in example:
                 return ".", ""
             if delimiter == "," and shown:

@@ -19,6 +19,12 @@ SAMPLE = 200  # records that are looked at
 _YEAR = re.compile(r"(19|20)\d\d")
 _DATUM = re.compile(r"[-+]?\d[\d.,:/ T-]*|[\w.+-]+@[\w-]+\.[\w.]+")
 _SENTENCE = re.compile(r".*[:\d].*|\S+ \S+ .*")
+_USUAL_NAME = re.compile(
+    r"(.*[ _])?((first|last|sur|user|vor|nach)?name|id|e-?mail|phone|address|street|city|country|region|zip|code|title"
+    r"|type|status|category|description|department|team|role|company|customer|product|notes?|comments?"
+    r"|ort|stadt|land|abteilung|nom|prénom|ville|pays|nombre|ciudad|país)",
+    re.IGNORECASE,
+)
 
 
 class Layout(NamedTuple):
@@ -93,14 +99,15 @@ def _is_title(above: list[Record], header: Record, below: list[Record], options:
     """Whether there is reason to think so. They could also be the header and first rows of a table with gaps."""
     if _holds_data(header) and not options.header:
         return False
-    if _apart(above[-1], header):
+    if _apart(above[-1], header) or _has_names(header, above, below):
         return True
     titled = bool(_SENTENCE.fullmatch("".join(above[0].cells).strip()))
     if not below:
         return titled or (len(above) == 1 and header.filled > 2 and not _is_phrase(header))
     if len(above) > 1 and 2 * sum(record.filled == 1 for record in below) >= len(below):
         return False
-    if titled or (len(above) <= 5 and any(map(_holds_data, below))):
+    figures = sum(map(_holds_data, below))
+    if titled or figures > (len(above) > 5):
         return True
     if _is_phrase(header) or len(above) > len(below) + (header.filled > 2):
         return False
@@ -125,15 +132,14 @@ def _check_is_no_title(header: Record, below: list[Record], options: Options) ->
     data_follows = len(below) > 1 and _holds_data(below[1])
     first, last = header.cells[0].strip(), header.cells[-1].strip()
     set_apart = len(below) > 1 and _apart(header, below[0]) and not _apart(below[0], below[1])
-    remark = (
-        first.startswith("# ")
-        or (first.endswith(":") and not last.endswith(":"))
-        or (set_apart and below[0].filled >= header.filled > 1)
-    )
+    marked = first.startswith("# ") or (first.endswith(":") and not last.endswith(":"))
+    remark = marked or (set_apart and below[0].filled >= header.filled > 1)
     overhung = narrower and header.filled > 1 and below[0].filled == len(below[0].cells)
-    if overhung or ((narrower or remark) and data_follows):
+    doubtful = overhung or (data_follows and (narrower or (remark and below[0].filled >= header.filled)))
+    likely = not marked and (_has_names(header, below[:1], below[1:]) or _recurs(below[0], below[1:]))
+    if doubtful and not likely:
         raise _either(header, below[0], options)
-    if remark or (header.filled == 1 and data_follows and all(map(_holds_data, below[1:]))):
+    if doubtful or remark or (header.filled == 1 and data_follows and all(map(_holds_data, below[1:]))):
         options.warn(
             f"{_shown(header)} is taken for the header, though it may be a title or a comment. "
             f"Say `skip: {header.line - 1}` if that is right, or else how many lines to skip."
@@ -159,6 +165,27 @@ def _apart(upper: Record, lower: Record) -> bool:
 
 def _holds_data(record: Record) -> bool:
     return any(_DATUM.fullmatch(text := cell.strip()) and not _YEAR.fullmatch(text) for cell in record.cells)
+
+
+def _has_names(record: Record, rivals: list[Record], below: list[Record]) -> bool:
+    """Whether a row of words reads like a header, and the other rows that might be the header do not.
+
+    Most of its words are usual names of columns, or it alone has no capital letter.
+    """
+
+    def usual(row: Record) -> int:
+        return sum(1 for cell in row.cells if _USUAL_NAME.fullmatch(cell.strip()))
+
+    if record.filled < 2 or any(map(usual, rivals)) or (_is_phrase(record) and not below):
+        return False
+    small = [not any(map(str.isupper, "".join(row.cells))) for row in (record, *rivals, *below)]
+    return 2 * usual(record) > record.filled or (len(below) > 1 and small[0] and not any(small[1:]))
+
+
+def _recurs(record: Record, below: list[Record]) -> bool:
+    """Whether one of its values comes again in the same column. A header does so only whole, on each page."""
+    pairs = (zip(record.cells, row.cells, strict=False) for row in below if row.cells != record.cells)
+    return any(cell.strip() and cell == other for row in pairs for cell, other in row)
 
 
 def _is_phrase(record: Record) -> bool:

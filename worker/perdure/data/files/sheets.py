@@ -14,6 +14,7 @@ from xml.parsers.expat import ExpatError
 from zipfile import BadZipFile, ZipFile
 
 from perdure.data.duck import Duck, Parquet
+from perdure.data.files import profile
 from perdure.data.files.cells import Column
 from perdure.data.files.conversion import convert
 from perdure.data.files.layout import SAMPLE, find_header, layout_of
@@ -31,7 +32,10 @@ _KINDS |= {timedelta: "INTERVAL", str: "text"}
 _AS_PRINTED = {
     "number": re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?"),
     "date": re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}( [0-9:.]+)?"),
+    "boolean": re.compile("true|false", re.IGNORECASE),
 }
+# Text such as 12.50 and 1,234.50 loses its spelling by joining number cells. 1.250 and 1,250 would be a guess.
+_SPELLED_NUMBER = re.compile(rf" *(?!-?[1-9][0-9]{{0,2}}[.,][0-9]{{3}} *\Z){profile.number('.')} *", re.ASCII)
 
 
 def read_sheet(duck: Duck, path: Path, options: Options) -> Parquet:
@@ -64,7 +68,11 @@ class _Sheet:
             raise options.fault(None, "it is empty, without even a header.")
         layout = layout_of(find_header(sample, options), sample[0], options)
         source, kinds = self._spell(duck, layout.first_line, len(layout.names))
-        columns = [_described(*pair) for pair in zip(layout.columns(duck, options), kinds, strict=True)]
+        joined = self._joined(kinds, layout.first_line)
+        columns = [
+            column._replace(cells="typed") if place in joined else _described(column, kinds[place])
+            for place, column in enumerate(layout.columns(duck, options))
+        ]
 
         def line_of(place: int, value: str) -> int | None:
             rows = self._rows(layout.first_line)
@@ -72,6 +80,12 @@ class _Sheet:
 
         made = convert(duck, source, columns, options, None, line_of)
         self._warn(layout.first_line)
+        guessed = [columns[place].name for place in joined if not columns[place].kind and not options.decimal]
+        if names := [f'"{name}"' for name in guessed if made.columns[name] != "VARCHAR"]:
+            options.warn(
+                f"text among the number cells of {', '.join(names)} is read as numbers too. "
+                "Say what each column is in `types`."
+            )
         return made
 
     def _rows(self, first_line: int) -> Iterator[tuple[int, list[Any]]]:
@@ -124,6 +138,22 @@ class _Sheet:
                 writer.write_table(pyarrow.table(texts, schema=schema))
         return Parquet(path, 0, {}).select(), kinds
 
+    def _joined(self, kinds: list[set[str]], first_line: int) -> list[int]:
+        """The columns of number cells whose text cells are numbers too, unless 1.10 and 1.1 would become one."""
+        texts: dict[int, set[str]] = {
+            place: set()
+            for place, found in enumerate(kinds)
+            if found - {"blank", "printed number"} == {"number", "spelled number"} and self._options.decimal != ","
+        }
+        for _, row in self._rows(first_line) if texts else ():
+            for place, found in texts.items():
+                found.add(self._text(row[place]).strip())
+        return [
+            place
+            for place, found in texts.items()
+            if not any("." in text and text.endswith("0") and text.rstrip("0").rstrip(".") in found for text in found)
+        ]
+
     def _warn(self, first_line: int) -> None:
         if uncomputed := [position for position in self._notes.uncomputed if position[0] + 1 >= first_line]:
             self._options.warn(
@@ -142,11 +172,12 @@ def _kind(value: Any, text: str) -> str:
         return _KINDS[type(value)]
     if text.isspace():
         return "blank"
-    return next((f"printed {kind}" for kind, pattern in _AS_PRINTED.items() if pattern.fullmatch(text)), "text")
+    printed = (f"printed {kind}" for kind, pattern in _AS_PRINTED.items() if pattern.fullmatch(text))
+    return next(printed, None) or ("spelled number" if _SPELLED_NUMBER.fullmatch(text) else "text")
 
 
 def _described(column: Column, kinds: set[str]) -> Column:
-    typed = kinds - {"text", "blank", *(f"printed {kind}" for kind in _AS_PRINTED)}
+    typed = kinds - {"text", "blank", "spelled number", *(f"printed {kind}" for kind in _AS_PRINTED)}
     if not typed:
         return column._replace(cells="text")
     kind = min(typed)
