@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import asyncpg
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from perdure import StepError
@@ -60,8 +60,10 @@ async def round_trip(url, columns, rows):
         await connection.close()
 
 
-@settings(max_examples=20, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
-@given(st.lists(st.tuples(*CELLS), max_size=6))
+# The time goes into each table, and rows cost next to nothing.
+@settings(max_examples=6, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+@given(st.lists(st.tuples(*CELLS), min_size=12, max_size=14))
+@example([])
 def test_every_type_goes_to_duckdb_and_back_unchanged(database_url, rows):
     table = asyncio.run(round_trip(database_url, COLUMNS, rows))
     for theirs, ours in zip(COLUMNS, table.columns.values(), strict=True):
