@@ -18,11 +18,15 @@ if TYPE_CHECKING:
     from perdure.engine.hooks import around_step, lifespan
     from perdure.engine.parallel import each, pages, race
     from perdure.engine.run_logging import log
+    from perdure.engine.sagas import Saga, saga
     from perdure.engine.scope import context
     from perdure.engine.steps.step import Step, step, transaction
     from perdure.engine.waits.approvals import approval, form
+    from perdure.engine.waits.changes import change
     from perdure.engine.waits.children import Child, continue_as, spawn
     from perdure.engine.waits.connections import Connection, connection
+    from perdure.engine.waits.requests import Request, request
+    from perdure.engine.waits.sending import emit, signal
     from perdure.engine.waits.signals import receive, wait_for_event
     from perdure.engine.waits.state import state, wait_until
     from perdure.engine.waits.timers import sleep, sleep_until
@@ -71,6 +75,10 @@ _HOMES = {
     "model.runs": "Retrying UnreadSignal RunInfo RunSummary Status StepInfo WaitInfo",
     "model.secrets": "Secret",
     "model.health": "FailureGroup",
+    "engine.waits.sending": "signal emit",
+    "engine.waits.requests": "request Request",
+    "engine.waits.changes": "change",
+    "engine.sagas": "saga Saga",
 }
 _PACKAGES = ("actions", "data", "testing", "triggers")
 
@@ -88,12 +96,14 @@ __all__ = [
     "OAuth2",
     "PerdureError",
     "Refused",
+    "Request",
     "Retrying",
     "Run",
     "RunCancelled",
     "RunFailed",
     "RunInfo",
     "RunSummary",
+    "Saga",
     "Secret",
     "Start",
     "Status",
@@ -107,10 +117,12 @@ __all__ = [
     "WaitInfo",
     "approval",
     "around_step",
+    "change",
     "connection",
     "context",
     "continue_as",
     "each",
+    "emit",
     "flow",
     "form",
     "lifespan",
@@ -122,7 +134,10 @@ __all__ = [
     "random",
     "receive",
     "register",
+    "request",
+    "saga",
     "secret",
+    "signal",
     "sleep",
     "sleep_until",
     "spawn",

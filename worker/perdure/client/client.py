@@ -87,6 +87,8 @@ class Client(VaultMethods, SearchMethods):
         priority: int = 0,
         delay: units.Duration | None = None,
         tags: Sequence[str] = (),
+        deadline: units.Duration | None = None,
+        debounce: units.Duration | None = None,
         connection: Any = None,
     ) -> Run[R]: ...
     @overload
@@ -100,6 +102,8 @@ class Client(VaultMethods, SearchMethods):
         delay: units.Duration | None = None,
         tags: Sequence[str] = (),
         version: int | None = None,
+        deadline: units.Duration | None = None,
+        debounce: units.Duration | None = None,
         connection: Any = None,
     ) -> Run[Any]: ...
     async def start(
@@ -112,14 +116,29 @@ class Client(VaultMethods, SearchMethods):
         delay: units.Duration | None = None,
         tags: Sequence[str] = (),
         version: int | None = None,
+        deadline: units.Duration | None = None,
+        debounce: units.Duration | None = None,
         connection: Any = None,
     ) -> Run[Any]:
         """Starts a run. The same `key` gives the same run, and a higher `priority` goes first.
 
+        A run that has not ended by its `deadline` fails. For an exclusive flow, `debounce` delays the run, and a
+        further start meanwhile replaces its input and delays it again.
+
         With `connection` the run commits or rolls back with your transaction. That is a session or a connection of
         SQLAlchemy's, Django's connection, or one of asyncpg's, psycopg's or psycopg2's.
         """
-        start = Start(flow, input, key=key, priority=priority, delay=delay, tags=tags, version=version)
+        start = Start(
+            flow,
+            input,
+            key=key,
+            priority=priority,
+            delay=delay,
+            tags=tags,
+            version=version,
+            deadline=deadline,
+            debounce=debounce,
+        )
         return (await self.start_many([start], connection=connection))[0]
 
     async def start_many(self, starts: Iterable[FlowCall[Any] | Start], *, connection: Any = None) -> list[Run[Any]]:
@@ -131,6 +150,28 @@ class Client(VaultMethods, SearchMethods):
         given = [start if isinstance(start, Start) else Start(start) for start in starts]
         ids = await self._starter.start(given, joined)
         return [Run(self._session, id, getattr(s.flow, "flow", None)) for id, s in zip(ids, given, strict=True)]
+
+    async def send(
+        self,
+        flow: FlowCall[R] | str,
+        name: str,
+        payload: Any = None,
+        *,
+        key: str | None = None,
+        input: Mapping[str, Any] | None = None,
+        connection: Any = None,
+    ) -> Run[R]:
+        """Signals the run that holds the call's exclusive key, starting one if there is none, and returns that run.
+
+        If the run completes without reading the signal, the next run gets it. A repeat with the same `key` is dropped.
+        `input` goes with a flow's name, and `connection` is as in `start`.
+        """
+        async with joining.from_coroutine(connection) as joined:
+            return await self._send(Start(flow, input), name, payload, key, joined)
+
+    async def _send(self, start: Start, name: str, payload: Any, key: str | None, joined: Joined | None) -> Run[Any]:
+        receiver = await self._starter.send(start, name, payload, key, joined)
+        return Run(self._session, receiver, getattr(start.flow, "flow", None))
 
     def run(self, run_id: str) -> Run[Any]:
         """Returns a handle on the run with this id. Nothing is read until you use it, so a wrong id fails then."""

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from perdure.model.entries import Entry, Phase, from_reusable, to_reusable
 from perdure.model.inbox import Message
 from perdure.model.redone_messages import changes_made, signals_taken
-from perdure.model.replay import children, reuse
+from perdure.model.replay import children, reuse, undone
 from perdure.model.replay.causes import Causes
 from perdure.model.runs import Status
 
@@ -24,6 +24,7 @@ class Plan:
     signals: list[Message]  # those that the old run took in work that is done again
     failed: str | None  # the key of the failure that is tried again
     consequences: list[str]  # the keys of the steps that ran because of it
+    not_undone: list[str]  # the keys of the undo steps that did not complete, in blocks that are done afresh
 
     @property
     def linked(self) -> list[str]:
@@ -56,17 +57,28 @@ class Plan:
     def loose_entries(self) -> list[Entry]:
         """The same results for code that may ask for other steps, or in another order, and must not diverge."""
         completed = [to_reusable(entry) for entry in self.entries if entry.ordered and entry.phase is Phase.COMPLETED]
-        return [replace(entry, seen=0) for entry in (*completed, *filter(from_reusable, self.entries))]
+        marks = [entry for entry in self.entries if from_reusable(entry) or entry.key.startswith(undone.AFRESH)]
+        return [replace(entry, seen=0) for entry in (*completed, *marks)]
 
     def warnings(self, whose: str = "") -> list[str]:
-        if not self.consequences:
-            return []
-        names = ", ".join(f'"{key}"' for key in self.consequences[:_MOST_NAMED])
-        more = f" and {len(self.consequences) - _MOST_NAMED:,} more" if len(self.consequences) > _MOST_NAMED else ""
-        return [
-            f'{names}{more} ran because "{self.failed}" failed{whose}. A replay does not undo that, so if earlier '
-            "work was taken back, as by a refund, replay from the start instead."
-        ]
+        found = []
+        if self.consequences:
+            cause = "the run was cancelled" if self.failed == undone.CANCEL else f'"{self.failed}" failed'
+            found.append(
+                f"{_listed(self.consequences)} ran because {cause}{whose}. A replay does not undo that, so if earlier "
+                "work was taken back, as by a refund, replay from the start instead."
+            )
+        if self.not_undone:
+            found.append(
+                f"{_listed(self.not_undone)} did not complete{whose}, and the replay does the saga's block afresh. "
+                "So what was not undone is done a second time. To try the undo again, replay from that step."
+            )
+        return found
+
+
+def _listed(keys: list[str]) -> str:
+    more = f" and {len(keys) - _MOST_NAMED:,} more" if len(keys) > _MOST_NAMED else ""
+    return ", ".join(f'"{key}"' for key in keys[:_MOST_NAMED]) + more
 
 
 def in_child(flow: str, run_id: str) -> str:
@@ -77,13 +89,14 @@ def plan_replay(
     log: list[Entry],
     document: bytes | None,
     *,
+    new_id: str,
     failed_key: str | None,
     from_step: str | None = None,
     renames: Mapping[str, str] | None = None,
     known_steps: Collection[str] | None = None,
     changed_groups: Collection[str] = (),
 ) -> Plan:
-    """`document` is the old run's, if its flow is one."""
+    """`document` is the old run's, if its flow is one. `new_id`, the replay's, salts the keys of sagas."""
     reusable: Callable[..., list[Entry]] = reuse.reusable
     analyse: Callable[[list[Entry]], Causes] = Causes
     if document:
@@ -100,4 +113,8 @@ def plan_replay(
     )
     causes = analyse([entry for entry in log if entry.ordered])
     failed, consequences = causes.consequences(sum(entry.ordered and entry.final for entry in entries), failed_key)
-    return Plan(entries + changes_made(log, entries), signals_taken(log, entries, from_step), failed, consequences)
+    spans = undone.begun_again(log, entries)
+    consequences = [key for key in consequences if not any(span.covers(key) for span in spans)]
+    marks = [*changes_made(log, entries), *(undone.afresh_mark(span, new_id) for span in spans)]
+    signals = signals_taken(log, entries, from_step)
+    return Plan(entries + marks, signals, failed, consequences, undone.unfinished_undos(log, spans))

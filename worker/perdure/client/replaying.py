@@ -69,7 +69,7 @@ async def replay(
             # Mapping a step to itself vouches for one that the code reaches in a way that the worker cannot see.
             known = {*spec.steps, *(name for name, new in renames.items() if name == new)}
         plan = await _plan(
-            session, old, log, from_step=from_step, renames=renames, known_steps=known, changed_groups=overrides
+            session, old, log, new_id, from_step=from_step, renames=renames, known_steps=known, changed_groups=overrides
         )
         for step, changed in overrides.items():
             key, value = OVERRIDE + renamed_target(step, renames), codec.encode({**changed, "salt": new_id})
@@ -99,7 +99,7 @@ async def foresee(session: Session, run_id: str, from_step: str | None) -> list[
     old = await session.about(run_id, "run_source")
     if not Status(old["status"]).finished:
         raise Refused(f"Run {run_id} is {old['status']}, and only a finished run can be replayed.")
-    plan = await _plan(session, old, (await session.logs.load(run_id)).entries(), from_step=from_step)
+    plan = await _plan(session, old, (await session.logs.load(run_id)).entries(), None, from_step=from_step)
     return await _plan_children(session, plan, None)
 
 
@@ -108,10 +108,14 @@ def check_choice(from_failed: bool, from_step: str | None) -> None:
         raise InvalidInput("A replay starts from the failed step or from a named one, not both.")
 
 
-async def _plan(session: Session, old: Row, log: list[Entry], **how: Any) -> Plan:
+async def _plan(session: Session, old: Row, log: list[Entry], new_id: str | None, **how: Any) -> Plan:
     document = (await session.database.row("flow_by_id", old["flow_id"]))["document"]
     return plan_replay(
-        log, document, failed_key=failures.decode_error(old["error"]).step if old["error"] else None, **how
+        log,
+        document,
+        new_id=new_id or "",
+        failed_key=failures.decode_error(old["error"]).step if old["error"] else None,
+        **how,
     )
 
 
@@ -124,7 +128,7 @@ async def _plan_children(session: Session, top: Plan, new_id: str | None) -> lis
         try:
             if not Status(child["status"]).finished:
                 raise Refused("It is still being cancelled.")
-            plan = await _plan(session, child, (await session.logs.load(child["id"])).entries())
+            plan = await _plan(session, child, (await session.logs.load(child["id"])).entries(), new_id)
             resumed = await _settle_links(session, plan)
             if new_id:
                 # Its large values need no copies: retention keeps a run for as long as a replay may lead to it.

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from perdure.engine.scope import Scope, current
 from perdure.model import inputs, units
+from perdure.model.answers import check_message
 from perdure.model.effects import NewRun
-from perdure.model.errors import InvalidInput, TooLarge
+from perdure.model.errors import InvalidInput
 from perdure.model.flows import FlowSpec
 from perdure.model.jsonio import to_jsonb
-from perdure.model.limits import MAX_TAGS, MIB
-from perdure.model.secrets import censor
+from perdure.model.limits import MIB
+from perdure.model.starts import start_options
 from perdure.model.text import check_name
 from perdure.store import flows
 from perdure.store.notify import Notice
@@ -41,6 +42,8 @@ class Start:
     delay: units.Duration | None = None
     tags: Sequence[str] = ()
     version: int | None = None
+    deadline: units.Duration | None = None
+    debounce: units.Duration | None = None
 
 
 async def find_flow(session: Session, name: str, version: int | None) -> FlowSpec:
@@ -57,10 +60,7 @@ class Starter:
 
     async def start(self, starts: Sequence[Start], joined: Joined | None) -> list[str]:
         """All or none. Returns the ids in order."""
-        place = current.get()
-        if isinstance(place, Scope):
-            raise InvalidInput("Flow code cannot use a client. Await the other flow, or use perdure.spawn.")
-        lineage = (*place.execution.run.lineage, place.execution.run.flow) if place else ()
+        lineage = _lineage()
         await self._session.open()
         by_name: dict[tuple[str, int | None], tuple[FlowSpec, inputs.Parameters]] = {}
         runs = []
@@ -70,13 +70,36 @@ class Starter:
             except InvalidInput as error:
                 raise (type(error)(f"Item {number}: {error}") if len(starts) > 1 else error) from None
         ids = await self._insert(list(_batches(runs)), joined)
+        if not joined and any(run.overlap == "replace" for run in runs):
+            await self._session.deliver()  # which cancels the runs that they replace
+        await self._announce(runs, ids, lineage, joined)
+        return ids
+
+    async def send(self, start: Start, name: str, payload: Any, key: str | None, joined: Joined | None) -> str:
+        """Signals the holder of the start's exclusive key, or makes the run. Returns the id of whichever it was."""
+        session, lineage, data = self._session, _lineage(), check_message(name, payload, key)
+        await session.open()
+        run = check_sendable(await self._new_run(start, lineage, {}))
+        arguments = session.workspace, to_jsonb(run), name, data, key, session.actor
+        database = session.database
+        receiver: str = await (
+            joined.write(database, "send", *arguments) if joined else database.value("send", *arguments)
+        )
+        if not joined:
+            await session.deliver(uuid.UUID(receiver))
+        await self._announce([run], [receiver], lineage, joined)
+        return receiver
+
+    async def _announce(
+        self, runs: list[NewRun], ids: list[str], lineage: tuple[str, ...], joined: Joined | None
+    ) -> None:
+        """Tells the daemons of new runs, and the breaker of those that a flow started of itself."""
         self._session.notifier.send(Notice.READY)
         if joined:
             self._session.notifier.repeat(Notice.READY)
         own = Counter((r.flow, r.version) for r, id in zip(runs, ids, strict=True) if r.flow in lineage and r.id == id)
         for (flow, version), count in own.items():
             await self._session.fetch("meter_runs", flow, version, count)
-        return ids
 
     async def _new_run(
         self,
@@ -84,7 +107,7 @@ class Starter:
         lineage: tuple[str, ...],
         by_name: dict[tuple[str, int | None], tuple[FlowSpec, inputs.Parameters]],
     ) -> NewRun:
-        options = _options(start) | {"lineage": tuple(dict.fromkeys(lineage))}
+        options = options_of(start) | {"id": str(uuid.uuid4()), "lineage": tuple(dict.fromkeys(lineage))}
         call = start.flow
         if isinstance(call, str):
             if (call, start.version) not in by_name:
@@ -114,19 +137,36 @@ class Starter:
             return [id for batch in batches for id in await own.fetchval(query("create_runs"), workspace, batch)]
 
 
-def _options(start: Start) -> dict[str, Any]:
-    if isinstance(start.tags, str):
-        raise InvalidInput(f"tags must be a list, such as [{start.tags!r}].")
-    tags = tuple(dict.fromkeys(censor(check_name(tag, "A tag")) for tag in start.tags))
-    if len(tags) > MAX_TAGS:
-        raise TooLarge(f"There are {len(tags)} tags, past the limit of {MAX_TAGS} on a run.")
-    return {
-        "id": str(uuid.uuid4()),
-        "key": None if start.key is None else check_name(start.key, "A key"),
-        "priority": units.count(start.priority, "priority", least=-(2**31)),
-        "delay": None if start.delay is None else units.seconds(start.delay, "delay") or None,
-        "tags": tags,
-    }
+def _lineage() -> tuple[str, ...]:
+    """The flows whose runs led to the calling code."""
+    place = current.get()
+    if isinstance(place, Scope):
+        raise InvalidInput("Flow code cannot use a client. Await the other flow, or use perdure.spawn.")
+    return (*place.execution.run.lineage, place.execution.run.flow) if place else ()
+
+
+def options_of(start: Start) -> dict[str, Any]:
+    """Its own options, over those of its call."""
+    return start_options(
+        getattr(start.flow, "start_options", {}),
+        key=start.key,
+        priority=None if start.priority == 0 else start.priority,
+        delay=start.delay,
+        tags=start.tags,
+        deadline=start.deadline,
+        debounce=start.debounce,
+    )
+
+
+def check_sendable(run: NewRun) -> NewRun:
+    if run.exclusive is None:
+        raise InvalidInput(
+            f"send finds a run by its exclusive key, and {run.flow} has none. Give it @flow(exclusive=...), "
+            "or signal a run by its id."
+        )
+    if run.key is not None:
+        raise InvalidInput("The call that send is given cannot have a key. To drop repeats, use send(..., key=).")
+    return run
 
 
 def _batches(runs: Iterable[NewRun]) -> Iterable[str]:

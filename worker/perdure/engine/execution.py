@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
 from perdure.engine import replay, spinning
+from perdure.engine.cleanup import Cancel, Cleanup
 from perdure.engine.loop import FlowLoop
 from perdure.engine.main_task import MainTask
 from perdure.engine.operation import UNDECODED, Operation
@@ -27,6 +28,7 @@ from perdure.model.entries import Entry, Kind, Phase
 from perdure.model.errors import Damaged, TooLarge, Unavailable
 from perdure.model.limits import MAX_TAGS
 from perdure.model.pointers import is_pointer
+from perdure.model.replay.undone import CANCEL
 from perdure.model.text import readable
 from perdure.model.typed import Misfit
 
@@ -64,6 +66,7 @@ class Execution:
         self.steps = StepQueue(self)
         self.waits = Dispatcher(self)
         self.main = MainTask(self)
+        self.cleanup = Cleanup(self) if flow.cleanup else None
         self._tags = set(run.tags)
         self.callees: dict[tuple[str, int], Flow[..., Any]] = {}  # the flows of the runs that it starts
         self._lookups = 0  # background lookups under way, of a child's flow by its name or of a connection
@@ -107,8 +110,13 @@ class Execution:
 
     def wake(self) -> None:
         """Called when the run's inbox may hold a new message."""
-        self.waits.mark_stale()
+        self.mark_stale()
         self.advance()
+
+    def mark_stale(self) -> None:
+        self.waits.mark_stale()
+        if self.cleanup:
+            self.cleanup.mark_stale()
 
     def stop(self, ending: claims.Ending | None) -> None:
         """Starts no further step, and ends the claim once the running ones have ended. None withdraws the request."""
@@ -132,6 +140,15 @@ class Execution:
         self._open[operation.key] = operation
         if self.live:
             self._changed.append(operation)
+
+    def expect(self, operation: Operation) -> Operation:
+        """Opens an operation that the flow did not ask for, and that needs no beginning."""
+        self._open[operation.key] = operation
+        return operation
+
+    def cleanup_needed(self) -> Cleanup:
+        self.cleanup = self.cleanup or Cleanup(self)
+        return self.cleanup
 
     def cancel(self, operation: Operation) -> None:
         if not operation.cancelling and not self.closed:
@@ -214,9 +231,10 @@ class Execution:
 
     def derive(self, key: str) -> str:
         """A UUID that depends only on the run's seed and the key."""
+        renewed = "".join(span.salt for span in self.replay.afresh if span.covers(key)) if self.replay.afresh else ""
         if salts := self.replay.salts:
             key += "".join(salts.get(key[:end], "") for end, letter in enumerate(key) if letter == "/")
-        return idempotency.derive(self.run.seed, key)
+        return idempotency.derive(self.run.seed, key + renewed)
 
     def chance(self, key: str) -> float:
         """A number from 0 up to 1 that depends only on the run's seed and the key."""
@@ -262,7 +280,9 @@ class Execution:
         entry = self.replay.remaining[0]
         operation = self._open.get(entry.key)
         if operation is None:
-            raise replay.unasked(entry, self._open.values(), self.main.describe_outcome())
+            if entry.key != CANCEL:
+                raise replay.unasked(entry, self._open.values(), self.main.describe_outcome())
+            operation = self.expect(Cancel(self))
         replay.check(entry, operation)
         if not entry.final:
             operation.mark_noted(entry)
@@ -286,7 +306,7 @@ class Execution:
         Each round lets the flow's code run until it is idle, and begins or aborts what it asked for or cancelled. Then
         it hands the flow one outcome, the oldest that was logged, since a replay hands them over in the log's order.
         If that one is not yet committed, or its value must be fetched, the loop stops, and `advance` comes back. With
-        no outcome left, the dispatcher may end one wait, which makes another.
+        no outcome left, a cancel that the flow is to see comes next, or else the dispatcher may end one wait.
 
         Steps start only after the loop, so a step that the flow cancels in the same round never begins. Last, if no
         step is running, the claim may end: the flow has returned, the worker is stopping, or it only waits, and parks.
@@ -295,14 +315,22 @@ class Execution:
         while True:
             if self.loop.ready:
                 self.main.run_until_idle()
+            if cleanup := self.cleanup:
+                if cleanup.abrupt:
+                    self.end(claims.Cancelled(cleanup.reason, cleanup.note))
+                    return
+                cleanup.store_seconds()
             if changed:
                 self._take_changes()
             if settled:
                 if not self._deliver_next():
                     break
+            elif cleanup and cleanup.pending:
+                if not cleanup.poll():
+                    return
             elif changed or not self.waits.poll():
                 break
-        if steps.queued:
+        if steps.queued and not (cleanup and cleanup.pending):
             steps.start_next()
         if not (settled or self._blocked) and (self._idle or not steps.running):
             self._consider_ending()

@@ -5,8 +5,9 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Coroutine, Generator, Sequence
-from typing import Any, Generic, ParamSpec, TypeVar, overload
+from typing import Any, Generic, Literal, ParamSpec, TypeVar, overload
 
+from perdure.engine import flow_options
 from perdure.engine.signature import Signature
 from perdure.engine.waits.children import await_child
 from perdure.engine.waits.handlers import Handler
@@ -19,6 +20,7 @@ from perdure.model.jsonio import jsonable
 from perdure.model.limits import MAX_ROW_VALUE
 from perdure.model.roundtrip import RoundTrip
 from perdure.model.schemas import schema_of
+from perdure.model.starts import start_options
 from perdure.model.text import check_identifier, check_name
 from perdure.model.triggers import Schedule, Trigger, declared_triggers, stored_triggers
 from perdure.model.units import Duration
@@ -65,6 +67,11 @@ class Flow(Generic[P, R]):
         spend_period: Duration = "1d",
         schedule: Duration | Schedule | None = None,
         trigger: Trigger | Sequence[Trigger] | None = None,
+        exclusive: str | bool | None = None,
+        overlap: Literal["wait", "skip", "replace"] = "wait",
+        cleanup: Duration | None = None,
+        deadline: Duration | None = None,
+        on_failure: Flow[..., Any] | str | None = None,
     ) -> None:
         if inspect.isfunction(function) and not inspect.iscoroutinefunction(function):
             raise InvalidInput(f"The flow {function.__name__} must be an async def that returns its result.")
@@ -85,6 +92,17 @@ class Flow(Generic[P, R]):
         self.max_steps = units.count(max_steps, "max_steps")
         self.signature = Signature(function, f'flow "{self.name}"')
         self._check_parameters(concurrency_key)
+        self.cleanup = _optional(units.positive_seconds, cleanup, "cleanup")
+        held = flow_options.exclusive_path(exclusive, overlap)
+        if held and self.in_code:
+            self._check_argument("exclusive", held)
+        if not isinstance(on_failure, Flow | str | None):
+            raise InvalidInput(
+                f"on_failure takes a @flow or a flow's name, as in on_failure=alert; got {on_failure!r}. "
+                "To call a step, put it in a flow that takes run_id and error."
+            )
+        self.on_failure = on_failure if isinstance(on_failure, Flow) else None
+        handler = on_failure.name if isinstance(on_failure, Flow) else on_failure
         if spend_cap is not None and not spend_cap > 0:
             raise InvalidInput(f"spend_cap must be more than 0, got {spend_cap!r}.")
         rate_count, rate_period = (None, None) if rate is None else units.rate(rate)
@@ -103,6 +121,11 @@ class Flow(Generic[P, R]):
             spend_cap=None if spend_cap is None else float(spend_cap),
             spend_period=units.positive_seconds(spend_period, "spend_period"),
             triggers=stored_triggers(schedule, trigger),
+            exclusive=held,
+            overlap=None if held is None else overlap,
+            deadline=_optional(units.positive_seconds, deadline, "deadline"),
+            on_failure=_optional(check_identifier, handler, "The name of on_failure"),
+            on_failure_version=self.on_failure.version if self.on_failure else None,
         )
         if self.in_code:
             defined_flows.append(self)
@@ -111,10 +134,15 @@ class Flow(Generic[P, R]):
         parameters = self.signature.parameters
         if any(p.kind in (p.POSITIONAL_ONLY, p.VAR_POSITIONAL) for p in parameters.values()):
             raise InvalidInput(f"The input of {self.name} is stored by name, so it cannot take *args or use /.")
-        if concurrency_key is not None and (field := str(concurrency_key).partition(".")[0]) not in parameters:
+        if concurrency_key is not None:
+            self._check_argument("concurrency_key", concurrency_key)
+
+    def _check_argument(self, option: str, path: str) -> None:
+        parameters = self.signature.parameters
+        if (field := str(path).partition(".")[0]) not in parameters:
             raise InvalidInput(
-                f'concurrency_key names an argument of {self.name}, such as "customer" or "order.customer"; '
-                f"got {concurrency_key!r}.{did_you_mean(field, parameters)}"
+                f'{option} names an argument of {self.name}, such as "customer" or "order.customer"; '
+                f"got {path!r}.{did_you_mean(field, parameters)}"
             )
 
     @functools.cached_property
@@ -156,6 +184,10 @@ class Flow(Generic[P, R]):
     def check(self) -> None:
         """Raises AppError for what would otherwise only show in a run."""
         _ = self.spec, self.signature.convert_result
+        if self.spec.exclusive and self.in_code:
+            flow_options.check_exclusive_field(self.name, self.spec.exclusive, self.spec.input_schema)
+        if self.on_failure:
+            flow_options.check_failure_handler(self.name, self.on_failure.name, self.on_failure.parameters)
         if self.state is not None:
             try:
                 self.encode_state(self.state())
@@ -199,10 +231,30 @@ class FlowCall(Coroutine[Any, Any, R]):
     def __init__(self, flow: Flow[..., R], arguments: dict[str, Any]) -> None:
         self.flow = flow
         self.arguments = arguments
+        self.start_options: dict[str, Any] = {}
+
+    def options(
+        self,
+        *,
+        key: str | None = None,
+        priority: int | None = None,
+        delay: Duration | None = None,
+        tags: Sequence[str] = (),
+        deadline: Duration | None = None,
+    ) -> FlowCall[R]:
+        """Returns the same call with options of `Client.start`: `await ship(order).options(priority=5)`.
+
+        They are no part of its input, so changing them does not make a replay diverge.
+        """
+        call = FlowCall(self.flow, self.arguments)
+        call.start_options = start_options(
+            self.start_options, key=key, priority=priority, delay=delay, tags=tags, deadline=deadline
+        )
+        return call
 
     def new_run(self, **options: Any) -> NewRun:
         """Raises InvalidInput if the arguments do not fit the flow."""
-        return inputs.new_run(self.flow.spec, self.flow.parameters, self.arguments, **options)
+        return inputs.new_run(self.flow.spec, self.flow.parameters, self.arguments, **self.start_options | options)
 
     @functools.cached_property
     def _child(self) -> Coroutine[Any, Any, R]:
@@ -244,6 +296,11 @@ def flow(
     spend_period: Duration = "1d",
     schedule: Duration | Schedule | None = None,
     trigger: Trigger | Sequence[Trigger] | None = None,
+    exclusive: str | bool | None = None,
+    overlap: Literal["wait", "skip", "replace"] = "wait",
+    cleanup: Duration | None = None,
+    deadline: Duration | None = None,
+    on_failure: Flow[..., Any] | str | None = None,
 ) -> Callable[[Callable[P, Coroutine[Any, Any, R]]], Flow[P, R]]: ...
 def flow(function: Any = None, /, **options: Any) -> Any:
     """Makes an async function a flow. Its code is replayed, so every side effect belongs in a step.
@@ -252,5 +309,9 @@ def flow(function: Any = None, /, **options: Any) -> Any:
     value of the argument that `concurrency_key` names; `rate` limits starts, as in "100/m". `max_steps`,
     `max_runs_per_minute` (those that it starts itself) and `spend_cap` trip its safety breaker.
     `schedule` (a cron line or an interval) and `trigger` (see `perdure.triggers`) start it.
+
+    With `exclusive`, one unfinished run holds each value of that argument, and `overlap` says what a further start
+    does. With `cleanup`, a cancel raises CancelledError in the flow, which then has that long to exit. `deadline`
+    counts from a run's making, waiting included. `on_failure` is a flow that gets `run_id` and `error`.
     """
     return functools.partial(Flow, **options) if function is None else Flow(function, **options)

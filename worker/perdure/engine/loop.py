@@ -98,7 +98,7 @@ class FlowLoop(asyncio.AbstractEventLoop):
         self._checks = 0
         self._spin: Spin | None = None
         self._timers: dict[int, Callable[[], None]] = {}
-        self.tasks: dict[asyncio.Task[Any], None] = {}  # unfinished, in the order they were made
+        self.tasks: dict[asyncio.Task[Any], Context] = {}  # unfinished, in the order they were made
         # The loop's clock reads the time from the first outcome's start to the latest outcome's end, so it begins
         # without a jump.
         self._origin: Micros | None = None
@@ -168,7 +168,7 @@ class FlowLoop(asyncio.AbstractEventLoop):
     def start(self, coro: Any, scope: Scope, context: Context, name: str | None = None) -> asyncio.Task[Any]:
         context.run(current.set, scope)
         task = _Task(coro, self, name, context, scope.path)
-        self.tasks[task] = None
+        self.tasks[task] = context
         task.add_done_callback(self.tasks.pop)
         return task
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Container
+from collections.abc import AsyncGenerator, Awaitable, Container
 from contextlib import suppress
-from contextvars import copy_context
+from contextvars import Context, copy_context
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -47,7 +47,7 @@ class MainTask:
         self.transcript = Transcript(execution, MAX_FLOW_OUTPUT)
         self.admission = Admission(execution)
         self._winding_down = False
-        self._closing_generators: set[asyncio.Task[Any]] = set()
+        self._protected: set[asyncio.Task[Any]] = set()  # tasks that clean up, and so are not wound down
         self._failures: dict[int, tuple[BaseException | None, Entry]] = {}  # by the exception's id
         self._continuation: NewRun | None = None
         self._task: asyncio.Task[Any] | None = None
@@ -66,15 +66,31 @@ class MainTask:
         if (self._task.done() or self._continuation) and not self._winding_down:
             # As asyncio.run does. Their clean-up may still run steps.
             self._winding_down = True
-            self._cancel_tasks(sparing=self._closing_generators)
+            # After a cancel, one that has had it already is cleaning up, as when `gather` has passed it on.
+            unwinding = [task for task in self._loop.tasks if task.cancelling()] if self._told else ()
+            self._cancel_tasks(sparing={*self._protected, *unwinding})
 
     def _close_generator(self, generator: AsyncGenerator[Any, Any]) -> None:
         """Closes a dropped generator in a task. Python would close it wherever it is collected, outside any flow."""
         if not self._execution.closed:
             scope = Scope(self._execution, f"{self._scope.key('generator')}/0/")
-            task = self._loop.start(generator.aclose(), scope, fork_context(self._context))
-            self._closing_generators.add(task)
-            task.add_done_callback(self._closing_generators.discard)
+            self.start_protected(generator.aclose(), scope, fork_context(self._context))
+
+    def start_protected(self, work: Awaitable[None], scope: Scope, context: Context) -> asyncio.Task[None]:
+        """Starts a task that may run to its end even if the flow's own task ends first."""
+        task = self._loop.start(work, scope, context)
+        self._protected.add(task)
+        task.add_done_callback(self._protected.discard)
+        return task
+
+    def cancel(self, reason: str) -> None:
+        """Raises CancelledError in the flow, whose run has been cancelled."""
+        assert self._task
+        self._task.cancel(reason)
+
+    @property
+    def _told(self) -> bool:
+        return self._execution.cleanup is not None and self._execution.cleanup.told
 
     def _cancel_tasks(self, sparing: Container[asyncio.Task[Any]] = ()) -> None:
         for task in list(self._loop.tasks):
@@ -119,6 +135,8 @@ class MainTask:
         assert self._task
         self.transcript.flush()
         execution.waits.save_state()
+        if self._told:
+            return self._end_cancelled(None if self._task.cancelled() else self._task.exception())
         if self._continuation:
             return execution.end(claims.Continued(self._continuation, execution.waits.all_events_taken()))
         if (error := self._error()) is not None:
@@ -150,7 +168,19 @@ class MainTask:
         return self._task.exception()
 
     def fail(self, error: BaseException) -> None:
-        self._execution.end(claims.Failed(failures.encode_error(self.explain(error))))
+        if self._told:
+            return self._end_cancelled(error)
+        info, cleanup = self.explain(error), self._execution.cleanup
+        if cleanup and cleanup.note:
+            info = msgspec.structs.replace(info, message=f"{info.message.rstrip('.')}. {cleanup.note}")
+        return self._execution.end(claims.Failed(failures.encode_error(info)))
+
+    def _end_cancelled(self, error: BaseException | None) -> None:
+        cleanup = self._execution.cleanup_needed()
+        if error is not None:
+            info = self.explain(error)
+            cleanup.report(f"Its clean-up failed: {info.code}: {info.message}")
+        self._execution.end(claims.Cancelled(cleanup.reason, cleanup.note))
 
     def explain(self, error: BaseException) -> ErrorInfo:
         """The run's error. If a step's failure led to it, it names that step: `Run.replay` can start there."""

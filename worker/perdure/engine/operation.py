@@ -21,6 +21,13 @@ if TYPE_CHECKING:
 UNDECODED: Any = object()
 
 
+def _cancel_at_next_await() -> None:
+    task = asyncio.current_task()
+    assert task
+    task.uncancel()
+    task.cancel()
+
+
 class Operation:
     kind = Kind.WAIT
     compares_input = True  # whether replay checks the input against the log; if not, it is logged only for display
@@ -128,11 +135,14 @@ class Operation:
                 if self.execution.closed:
                     raise
                 cancellation = error
-                self.execution.cancel(self)
+                if not ((cleanup := self.execution.cleanup) and cleanup.lets_finish(self)):
+                    self.execution.cancel(self)
         if self.execution.before_outcome:
             self.execution.before_outcome(self.key)
         if (raised := cancellation or self.error) is not None:
-            raise raised
+            if self.error is not None or not ((cleanup := self.execution.cleanup) and cleanup.keeps_result(self)):
+                raise raised
+            _cancel_at_next_await()
         return self.result
 
     async def perform(self) -> Any:

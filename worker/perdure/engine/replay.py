@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from perdure.model import codec, secrets
 from perdure.model.entries import LINE, OVERRIDE, STEP, Entry, Kind, Phase, from_reusable
 from perdure.model.jsonio import preview, to_json
+from perdure.model.replay.undone import AFRESH, Span, span_in
 from perdure.model.text import readable
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ class Replay:
         self.overrides: list[tuple[str, dict[str, Any]]] = []
         # By the key of a group that an override changed, so that its work counts as new.
         self.salts: dict[str, str] = {}
+        self.afresh: list[Span] = []  # the blocks that an earlier run undid, whose work counts as new too
         self.patches: dict[str, bool] = {}
         self.replayed = 0  # steps answered from the log
         # What is to be written once the log is consumed: a replay that diverges must leave nothing behind.
@@ -104,6 +106,8 @@ class Replay:
             (self.reusables if reusable.final else self._child_links)[reusable.key] = reusable
         elif entry.kind is Kind.MARK and entry.key.startswith(OVERRIDE):
             self.overrides.append((entry.key.removeprefix(OVERRIDE), codec.decode(entry.value, reveal=True)))
+        elif entry.kind is Kind.MARK and entry.key.startswith(AFRESH):
+            self.afresh.append(span_in(entry))
 
     def advance(self) -> None:
         """The flow has been given the next entry."""

@@ -62,6 +62,13 @@ class Continued(_Ending, frozen=True, tag="continued"):
     events: list[EventsTaken]  # so that the next run does not take them again
 
 
+class Cancelled(_Ending, frozen=True, tag="cancelled"):
+    """The flow was told of a cancel, and has exited. `note` says what went wrong in its clean-up."""
+
+    reason: str
+    note: str | None = None
+
+
 class Parked(_Ending, frozen=True, tag="parked"):
     reason: str
     topics: list[str]
@@ -88,8 +95,8 @@ class Released(_Ending, frozen=True, tag="released"):
     until: Micros | None = None
 
 
-Ending = Completed | Failed | Continued | Parked | Diverged | Halted | Released
-FINAL_ENDINGS = (Completed, Failed, Continued)
+Ending = Completed | Failed | Continued | Cancelled | Parked | Diverged | Halted | Released
+FINAL_ENDINGS = (Completed, Failed, Continued, Cancelled)
 
 
 def storage_trouble(error: Unavailable | Damaged, now: Micros) -> Ending:

@@ -18,6 +18,11 @@ class FlowSpec(msgspec.Struct, frozen=True, kw_only=True):
     max_runs_per_minute: int | None = None
     spend_cap: float | None = None
     spend_period: float | None = None
+    exclusive: str | None = None  # the path of the argument whose value a run holds; "" for the whole flow
+    overlap: str | None = None
+    deadline: float | None = None
+    on_failure: str | None = None
+    on_failure_version: int | None = None  # None means what a start by name would run
     steps: list[str] | None = None
     triggers: list[dict[str, Any]] = []
     isolation: str | None = "process"

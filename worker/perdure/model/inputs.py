@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from hashlib import sha256
 from types import GenericAlias
 from typing import Any
 
@@ -11,7 +12,7 @@ from perdure.model import codec
 from perdure.model.effects import NewRun
 from perdure.model.errors import InvalidInput, did_you_mean
 from perdure.model.flows import FlowSpec
-from perdure.model.jsonio import to_text
+from perdure.model.jsonio import jsonable, to_text
 from perdure.model.limits import MAX_NAME, MAX_ROW_VALUE, check_size
 from perdure.model.roundtrip import RoundTrip
 from perdure.model.schemas import Schema, checker
@@ -92,6 +93,13 @@ def new_run(spec: FlowSpec, parameters: Parameters, given: Any, **options: Any) 
             raise
         data = older
     limit_key = _concurrency_key(spec.concurrency_key, spec.input_schema, data)
+    options["deadline"] = options.get("deadline") or spec.deadline
+    if spec.exclusive is not None:
+        options |= {"exclusive": _exclusive_key(spec, spec.exclusive, data), "overlap": spec.overlap}
+    elif options.get("debounce"):
+        raise InvalidInput(
+            f"debounce needs to know which runs belong together. Give {spec.name} a key: @flow(exclusive=...)."
+        )
     return NewRun(flow=spec.name, version=spec.version, flow_id=spec.id, input=data, limit_key=limit_key, **options)
 
 
@@ -122,8 +130,24 @@ def _concurrency_key(path: str | None, schema: Schema, data: bytes) -> str:
     """The text of the input's field at a dotted path. `perdure.start` in SQL gives the same text."""
     if path is None:
         return ""
+    value = _field(path, schema, data)
+    return "" if value is None else storable(to_text(value))[:MAX_NAME]
+
+
+def _exclusive_key(spec: FlowSpec, path: str, data: bytes) -> str:
+    """As `perdure.exclusive_key` gives it. A long value ends in its hash, so that no two values share a key."""
+    value = jsonable(_field(path, spec.input_schema, data)) if path else None
+    if isinstance(value, dict | list):
+        raise InvalidInput(f'{spec.name} is exclusive by "{path}", which must be one value, such as an id.')
+    text = "" if value is None else storable(to_text(value))
+    if len(text) > MAX_NAME:
+        text = f"{text[:190]}#{sha256(text.encode()).hexdigest()}"
+    return f"{spec.name}/{text}"
+
+
+def _field(path: str, schema: Schema, data: bytes) -> Any:
     name, *rest = path.split(".")
     value = codec.decode(data).get(name, schema["properties"].get(name, {}).get("default"))
     for part in rest:
         value = value.get(part) if isinstance(value, dict) else None
-    return "" if value is None else storable(to_text(value))[:MAX_NAME]
+    return value

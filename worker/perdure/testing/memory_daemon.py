@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from perdure.engine.flow import FlowCall
     from perdure.engine.steps.attempt import Attempt
     from perdure.engine.steps.step import Step
-    from perdure.model.effects import Effect
+    from perdure.model.effects import Effect, NewRun
     from perdure.model.entries import Entry
     from perdure.model.units import Micros
 
@@ -50,7 +50,7 @@ class MemoryDaemon:
         self.lifespans = Lifespans()
         self.documents: dict[Flow[..., Any], bytes] = {}  # each with its checked document
         self.clock = Clock(now)
-        self.store = MemoryStore(self.clock, self._tell_owner)
+        self.store = MemoryStore(self.clock, self._tell_owner, self.new_id, self.find_flow)
         self.crash_plan: CrashPlan | None = None
         self.attempts: Counter[tuple[str, str, int]] = Counter()  # bodies begun, by run, key and attempt
 
@@ -116,7 +116,10 @@ class MemoryDaemon:
         return str(UUID(int=self._random.getrandbits(128), version=4))
 
     def start(self, call: FlowCall[Any], options: dict[str, Any]) -> StoredRun:
-        return self.store.start(call.flow, call.new_run(**options | {"id": self.new_id(), "seed": self.new_id()}))
+        return self.store.start(call.flow, self.new_run(call, options))
+
+    def new_run(self, call: FlowCall[Any], options: dict[str, Any]) -> NewRun:
+        return call.new_run(**options | {"id": self.new_id(), "seed": self.new_id()})
 
     def pause(self, run: StoredRun) -> None:
         host = self._hosts.get(run)
@@ -152,7 +155,7 @@ class MemoryDaemon:
         if run.status.finished and run in self._hosts:
             self._hosts.pop(run).die()
         elif host := self._hosts.get(run):
-            host.execution.waits.mark_stale()
+            host.execution.mark_stale()
             host.execution.advance_soon()
 
     # Going on

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, assert_never
 
+from msgspec import to_builtins
 from msgspec.structs import replace
 
 from perdure.model import claims, codec, effects, failures, units
@@ -18,9 +19,12 @@ from perdure.model.entries import Entry, decode_entries, encode_entry
 from perdure.model.errors import ErrorInfo, Refused
 from perdure.model.inbox import INBOX_PAGE, InboxPage, Message, Wanted, child_topic, event_topic
 from perdure.model.jsonio import jsonable
+from perdure.model.limits import MAX_TAGS
 from perdure.model.pointers import Pointer, digest, is_pointer
 from perdure.model.runs import Status
+from perdure.testing.cancelling import PAST_DEADLINE, Cancels
 from perdure.testing.events import FirstEvent
+from perdure.testing.exclusive import Keys
 from perdure.testing.limits import Breakers, Queue
 from perdure.testing.messages import Messages
 
@@ -56,7 +60,6 @@ class StoredRun:
     held_back_by: str | None = None  # "concurrency" or "rate"
     paused_by: str | None = None
     pause_requested: bool = False
-    cleanup: float | None = None  # the seconds that it may take to clean up after a cancel
     step_budgets: int = 1
     epoch: int = 0
     elapsed: Micros = 0
@@ -74,6 +77,36 @@ class StoredRun:
     topics: list[str] = field(default_factory=list)  # those that wake it while it is parked
     alarm: Timer | None = None
 
+    created_at: Micros = 0
+    deadline: Micros | None = None
+    expiry: Timer | None = None  # at its deadline, or at the limit of its clean-up
+    cleanup: float | None = None  # the seconds that it may take to clean up after a cancel
+    cancelling: bool = False
+    cancel_reason: str | None = None  # None if it is cancelling for its deadline
+    handles_failure: bool = False  # another run's on_failure started it
+    exclusive_key: str | None = None  # while it holds that, or waits for it
+    last_key: str | None = None
+    line: dict[StoredRun, None] = field(default_factory=dict)  # of that key
+    leader: StoredRun | None = None  # the run whose outcome it takes, in place of executing
+    followers: list[StoredRun] = field(default_factory=list)
+
+    @property
+    def behind(self) -> StoredRun | None:
+        """The run that holds the key which this one waits for."""
+        holder = next(iter(self.line), self)
+        return None if holder is self else holder
+
+    @property
+    def time_allowed(self) -> float | None:
+        return None if self.deadline is None else (self.deadline - self.created_at) / 1e6
+
+    @property
+    def may_be_debounced(self) -> bool:
+        return not (self.epoch or self.parent or self.earlier_logs or self.replay_depth or self.handles_failure)
+
+    def descends_from(self, other: StoredRun) -> bool:
+        return self.parent is not None and (self.parent is other or self.parent.descends_from(other))
+
     @property
     def diverged(self) -> bool:
         return self.paused_by == "diverged"
@@ -81,6 +114,11 @@ class StoredRun:
     @property
     def shown_reason(self) -> str | None:
         """As `perdure.run_summaries` gives it."""
+        if self.cancelling and self.status is not Status.PAUSED:
+            why = (self.cancel_reason or PAST_DEADLINE).rstrip(".")
+            return f"Cleaning up: {why}. {self.reason}" if self.reason else f"Cleaning up: {why}"
+        if self.behind and self.exclusive_key and self.status is not Status.PAUSED:
+            return f'Waiting for the exclusive key "{self.exclusive_key.rstrip("/")}", which run {self.behind.id} holds'
         if self.pause_requested:
             return "Pausing at the next step boundary"
         if self.status is Status.PENDING and self.not_before is not None:
@@ -93,7 +131,13 @@ class StoredRun:
 
 
 class MemoryStore:
-    def __init__(self, clock: Clock, tell_owner: Callable[[StoredRun], None]) -> None:
+    def __init__(
+        self,
+        clock: Clock,
+        tell_owner: Callable[[StoredRun], None],
+        new_id: Callable[[], str],
+        find_flow: Callable[[str, int | None], Flow[..., Any]],
+    ) -> None:
         self._clock = clock
         self._tell_owner = tell_owner  # called when a held run gets a message or is cancelled
         self._message_ids = itertools.count(1)
@@ -103,6 +147,9 @@ class MemoryStore:
         self._by_key: dict[str, StoredRun] = {}
         self._continuations: dict[str, StoredRun] = {}
         self.messages = Messages(self)
+        self._new_id, self._find_flow = new_id, find_flow
+        self.keys = Keys(self, clock, new_id)
+        self._cancels = Cancels(self, clock, tell_owner)
         self.ready = Queue(clock)
         self.breakers = Breakers(clock)
         self.replayed_at: list[Micros] = []
@@ -126,31 +173,56 @@ class MemoryStore:
                     f"so it cannot start {flow.name}."
                 )
             return taken
+        if stand_in := self.keys.stand_in(new):
+            return stand_in
         self.breakers.refuse_if_tripped(flow.name)
+        return self.make(flow, new)
+
+    def make(self, flow: Flow[..., Any], new: effects.NewRun, lineage: frozenset[str] = frozenset()) -> StoredRun:
+        """Makes a run that has no parent."""
         run = self._create(flow, new)
-        run.priority, run.tags = new.priority or 0, list(new.tags)
-        run.not_before = self._clock.now + units.micros(new.delay) if new.delay else None
+        run.lineage = lineage
         if new.key is not None:
             self._by_key[new.key] = run
-        self._schedule(run)
+        self._begin(run, new.overlap, chain=None)
         return run
 
     def _create(self, flow: Flow[..., Any], new: effects.NewRun) -> StoredRun:
         flow.check()
         run = self.runs[new.id] = StoredRun(new.id, flow.name, flow, new, FirstEvent(next(self._message_ids)))
+        run.created_at = self._clock.now
         return run
 
     def _start_child(self, parent: StoredRun, flow: Flow[..., Any], effect: effects.StartChild) -> None:
         new, stopped = effect.run, self.runs.get(effect.resumes or "")
         if stopped and stopped.part.seed != new.seed:  # it had gone on with continue_as
-            flow, new = stopped.flow, replace(stopped.part, id=new.id)
+            flow, new = stopped.flow, replace(stopped.part, id=new.id, exclusive=stopped.last_key)
+        if stopped and not stopped.leader:
+            new = replace(new, key=None, delay=None)  # the child that stopped has the key, and has waited
         run = self._create(flow, new)
+        run.tags = list(parent.tags)
         if stopped and (plan := self.child_plans.get(stopped.id)) and not self.rival_for(plan):
             self.go_on_from(stopped, run, plan)
         run.parent, run.detached, run.lineage = parent, effect.detached, parent.lineage | {parent.flow.name}
         run.priority, run.replay_depth = parent.priority, parent.replay_depth
         parent.children.append(run)
-        self._begin_relative(run, chain=None)
+        if new.key is None or (taken := self._by_key.setdefault(new.key, run)) is run:
+            self._begin(run, new.overlap, chain=None)
+        elif taken.first_flow != flow.name:
+            whose = f"run {taken.id} of flow {taken.first_flow}"
+            self.fail(run, "REFUSED", f'The key "{new.key}" belongs to {whose}, so it cannot start {flow.name}.')
+        elif run.descends_from(taken):
+            self.fail(run, "DEADLOCK", f'The key "{new.key}" belongs to its ancestor, run {taken.id}.')
+        else:
+            self.follow(run, taken)
+
+    def follow(self, run: StoredRun, leader: StoredRun) -> None:
+        """As `perdure.follow`: the run never executes, and ends as its leader does."""
+        run.leader, run.reason = leader, f"Waiting for the outcome of run {leader.id}"
+        if leader.outcome is None:
+            leader.followers.append(run)
+        elif not run.status.finished:
+            self.end(run, leader.status, leader.outcome.value, leader.reason)
 
     def rival_for(self, plan: Plan) -> StoredRun | None:
         """An unfinished run that has a child which the plan would take over."""
@@ -170,8 +242,20 @@ class MemoryStore:
             message_id = next(self._message_ids)
             new.inbox[message_id] = replace(message, id=message_id)
 
-    def _begin_relative(self, run: StoredRun, chain: str | None) -> None:
-        """While its flow's breaker has tripped, a child or a continuation is paused, not refused."""
+    def _begin(self, run: StoredRun, overlap: str | None, chain: str | None) -> None:
+        """Applies a new part's options. One that cannot be refused is paused while its flow's breaker has tripped."""
+        new, now = run.part, self._clock.now
+        run.priority = run.priority if new.priority is None else new.priority
+        run.tags = [*dict.fromkeys((*run.tags, *new.tags))][-MAX_TAGS:]
+        run.not_before = now + units.micros(new.delay) if new.delay else None
+        if new.deadline:
+            self._cancels.set_deadline(run, now + units.micros(new.deadline))
+        if new.exclusive and new.exclusive != run.exclusive_key:
+            self.keys.leave(run)
+            run.last_key = new.exclusive
+            self.keys.join(run, new.exclusive, overlap)
+        if run.status.finished or run.leader:
+            return
         if run.flow.name in run.lineage:
             self.breakers.count_start(run.flow.spec, chain)
         if run.pause_requested:
@@ -179,9 +263,17 @@ class MemoryStore:
         elif reason := self.breakers.safety_pause(run.flow.name):
             self._pause(run, "safety", reason)
         else:
-            self.make_ready(run)
+            self.schedule(run)
 
-    def _schedule(self, run: StoredRun) -> None:
+    def put_off(self, run: StoredRun, until: Micros) -> None:
+        if until > self._clock.now:
+            run.not_before = max(until, run.not_before or 0)
+            self.schedule(run)
+
+    def schedule(self, run: StoredRun) -> None:
+        if run.status is Status.PAUSED:
+            return
+        self._stop_waiting(run)
         if run.not_before is None:
             self.make_ready(run)
         else:
@@ -190,7 +282,8 @@ class MemoryStore:
     def make_ready(self, run: StoredRun) -> None:
         self._stop_waiting(run)
         run.not_before = None
-        self.ready.add(run)
+        if not (run.behind or run.leader):
+            self.ready.add(run)
 
     def _stop_waiting(self, run: StoredRun) -> None:
         self.ready.remove(run)
@@ -228,7 +321,7 @@ class MemoryStore:
             case effects.BackOff() | effects.EndBackOff():
                 pass  # the simulator reads back-offs from the log
             case effects.SetCleanup():
-                run.cleanup = effect.seconds
+                self._cancels.set_cleanup(run, effect)
             case _:
                 assert_never(effect)
 
@@ -236,11 +329,13 @@ class MemoryStore:
         self.ready.free_permit(run)
         match ending:
             case claims.Completed():
-                self._end(run, Status.COMPLETED, ending.output)
+                self.end(run, Status.COMPLETED, ending.output)
             case claims.Failed():
-                self._end(run, Status.FAILED, ending.error)
+                self.end(run, Status.FAILED, ending.error)
             case claims.Continued():
                 self._continue(run, flows[ending.run.flow, ending.run.version], ending)
+            case claims.Cancelled():
+                self._cancels.finish(run, ending)
             case claims.Halted(by="safety"):
                 self.breakers.trip(run.flow.name, ending.reason)
                 cure = f"Let it go on with: perdure clear {run.flow.name}"
@@ -251,6 +346,8 @@ class MemoryStore:
                 self._pause(run, "operator" if run.pause_requested else "diverged", ending.reason)
             case claims.Parked() | claims.Released() if run.pause_requested:
                 self._pause(run)
+            case claims.Parked() if self._cancels.is_untold(run):
+                self._cancels.wake_untold(run)
             case claims.Parked():
                 run.status, run.reason, run.topics = Status.WAITING, ending.reason, ending.topics
                 if ending.topics and ending.mail != run.mail:
@@ -276,7 +373,7 @@ class MemoryStore:
     def unpause(self, run: StoredRun) -> None:
         run.step_budgets += run.paused_by == "safety" and run.epoch > 0
         run.status, run.reason, run.paused_by = Status.RUNNING if run.epoch else Status.PENDING, None, None
-        self._schedule(run)
+        self.schedule(run)
 
     def clear(self, flow: str) -> int:
         self.breakers.reset(flow)
@@ -285,19 +382,32 @@ class MemoryStore:
             self.unpause(run)
         return len(held)
 
-    def cancel(self, run: StoredRun, reason: str) -> None:
-        if not run.status.finished:
-            self.ready.free_permit(run)
-            self._end(run, Status.CANCELLED, failures.encode_error(ErrorInfo("CANCELLED", reason)))
-            run.reason = reason
-            self._tell_owner(run)
+    def cancel(self, run: StoredRun, reason: str, *, force: bool = False) -> None:
+        self._cancels.cancel(run, reason, force=force)
 
-    def _end(self, run: StoredRun, status: Status, value: bytes) -> None:
-        run.status, run.reason, run.paused_by, run.pause_requested = status, None, None, False
+    def fail(self, run: StoredRun, code: str, message: str) -> None:
+        self.end(run, Status.FAILED, failures.encode_error(ErrorInfo(code, message)))
+
+    def end(self, run: StoredRun, status: Status, value: bytes, reason: str | None = None) -> None:
+        run.status, run.reason, run.paused_by, run.pause_requested = status, reason, None, False
         run.outcome = Message(child_topic(run.id), self._clock.now, value, failed=status is not Status.COMPLETED)
+        self._cancels.forget(run)
         self._drop_dependents(run)
+        self.keys.leave(run)
+        for follower in run.followers:
+            if not follower.status.finished:
+                self.follow(follower, run)
         if run.parent:
             self._deliver(run.parent, run.outcome.topic)
+        if status is Status.FAILED and run.flow.spec.on_failure and not (run.handles_failure or run.leader):
+            self._start_on_failure(run, run.flow.spec.on_failure, failures.decode_error(value))
+
+    def _start_on_failure(self, failed: StoredRun, name: str, error: ErrorInfo) -> None:
+        # In Postgres the run would be made all the same, and would wait for a worker or fail. Here the test is told.
+        flow = failed.flow.on_failure or self._find_flow(name, None)
+        call = flow(run_id=failed.id, error=to_builtins(error))
+        new = call.new_run(id=self._new_id(), seed=self._new_id(), priority=failed.priority, tags=tuple(failed.tags))
+        self.make(flow, replace(new, overlap="wait"), failed.lineage | {failed.flow.name}).handles_failure = True
 
     def _continue(self, run: StoredRun, flow: Flow[..., Any], ending: claims.Continued) -> None:
         flow.check()
@@ -308,13 +418,16 @@ class MemoryStore:
         run.lineage |= {run.flow.name}
         run.flow, run.part, run.log, run.first_event = flow, ending.run, [], run.first_event.after(ending.events)
         run.status, run.epoch, run.elapsed, run.step_budgets = Status.PENDING, 0, 0, 1
-        self._begin_relative(run, chain=run.id)
+        run.cleanup = None
+        self._begin(run, "wait", chain=run.id)
+        if run.cancelling:
+            self._cancels.end(run, run.cancel_reason)
 
     def _drop_dependents(self, run: StoredRun) -> None:
         self._stop_waiting(run)
         run.waits.clear()
         for child in run.children:
-            if child.parent is run and (run.status is Status.CANCELLED or not child.detached):
+            if child.parent is run and not child.detached:
                 self.cancel(child, "Cancelled by its parent")
 
     # The inbox

@@ -25,17 +25,19 @@ def replay(daemon: MemoryDaemon, old: StoredRun, *, from_failed: bool, from_step
     _check(daemon, old)
     if from_failed and old.status is Status.COMPLETED:
         raise Refused(f"Run {old.id} is completed, so it has no failed step. Name a step, or replay from the start.")
-    store = daemon.store
-    plan, warnings = _plan_family(daemon, old, from_step) if from_failed or from_step is not None else (None, [])
+    store, run_id, reuses = daemon.store, daemon.new_id(), from_failed or from_step is not None
+    plan, warnings = _plan_family(daemon, old, from_step, run_id) if reuses else (None, [])
     if plan and (rival := store.rival_for(plan)):
         raise Refused(
             f"The replay {rival.id} has taken over the unfinished children of run {old.id}. "
             "Let it end, or replay from the start."
         )
 
-    run_id, seed = daemon.new_id(), old.part.seed if plan else daemon.new_id()
+    seed = old.part.seed if plan else daemon.new_id()
     part = replace(old.part, id=run_id, seed=seed, key=None, delay=None, priority=old.priority, tags=tuple(old.tags))
+    part = replace(part, exclusive=old.last_key, overlap="wait", deadline=old.time_allowed, debounce=None)
     new = store.start(old.flow, part)
+    new.handles_failure = old.handles_failure
     new.replay_depth, new.warnings = old.replay_depth + 1, warnings
     if plan:
         store.go_on_from(old, new, plan)
@@ -55,20 +57,22 @@ def _check(daemon: MemoryDaemon, old: StoredRun) -> None:
         raise Refused(f"The workspace has reached its limit of {_PER_MINUTE} replays a minute. Advance the clock.")
 
 
-def _plan_family(daemon: MemoryDaemon, old: StoredRun, from_step: str | None) -> tuple[Plan, list[str]]:
+def _plan_family(daemon: MemoryDaemon, old: StoredRun, from_step: str | None, new_id: str) -> tuple[Plan, list[str]]:
     """Plans the run's replay, and stores a plan for each descendant that it resumes."""
-    store, top = daemon.store, _plan(daemon, old, from_step)
+    store, top = daemon.store, _plan(daemon, old, from_step, new_id)
     plans, warnings = [top], top.warnings()
     for plan in plans:  # which grows
         for child_id in plan.settle_links({id: (id, store.runs[id].status) for id in plan.linked}):
             child = store.runs[child_id]
-            store.child_plans[child_id] = child_plan = _plan(daemon, child, None)
+            store.child_plans[child_id] = child_plan = _plan(daemon, child, None, new_id)
             warnings += child_plan.warnings(in_child(child.flow.name, child_id))
             plans.append(child_plan)
     return top, warnings
 
 
-def _plan(daemon: MemoryDaemon, old: StoredRun, from_step: str | None) -> Plan:
+def _plan(daemon: MemoryDaemon, old: StoredRun, from_step: str | None, new_id: str) -> Plan:
     failed = failures.decode_error(old.outcome.value) if old.outcome and old.status is Status.FAILED else None
     document = daemon.documents.get(old.flow)
-    return plan_replay(old.load_log(), document, failed_key=failed.step if failed else None, from_step=from_step)
+    return plan_replay(
+        old.load_log(), document, new_id=new_id, failed_key=failed.step if failed else None, from_step=from_step
+    )

@@ -13,7 +13,7 @@ from perdure.engine.scope import FlowError, current
 from perdure.engine.steps.attempt import Attempt
 from perdure.engine.steps.step import Step
 from perdure.model import units
-from perdure.model.answers import encode_message
+from perdure.model.answers import check_message, encode_message
 from perdure.model.documents import InvalidDocument
 from perdure.model.errors import InvalidInput, did_you_mean
 from perdure.model.files import decode_text
@@ -26,6 +26,12 @@ from perdure.testing.run import SimulatedRun
 R = TypeVar("R")
 
 START = datetime(2030, 1, 1, tzinfo=UTC)
+
+
+def _checked(call: FlowCall[R]) -> FlowCall[R]:
+    if not isinstance(call, FlowCall):
+        raise InvalidInput(f"Expected a call of a @flow, such as checkout(order_id); got {call!r}.")
+    return call
 
 
 class BaseSimulator:
@@ -121,15 +127,26 @@ class Simulator(BaseSimulator):
         priority: int = 0,
         delay: units.Duration | None = None,
         tags: Sequence[str] = (),
+        deadline: units.Duration | None = None,
+        debounce: units.Duration | None = None,
     ) -> SimulatedRun[R]:
         """Starts a run, and returns once it has gone as far as it can without time passing.
 
         The options are those of `Client.start`.
         """
-        if not isinstance(call, FlowCall):
-            raise InvalidInput(f"Expected a call of a @flow, such as checkout(order_id); got {call!r}.")
-        options = starting._options(starting.Start(call, key=key, priority=priority, delay=delay, tags=tags))
-        run = SimulatedRun[R](self._daemon, self._daemon.start(call, options))
+        start = starting.Start(
+            _checked(call), key=key, priority=priority, delay=delay, tags=tags, deadline=deadline, debounce=debounce
+        )
+        run = SimulatedRun[R](self._daemon, self._daemon.start(call, starting.options_of(start)))
+        await self._daemon.settle()
+        return run
+
+    async def send(
+        self, call: FlowCall[R], name: str, payload: Any = None, *, key: str | None = None
+    ) -> SimulatedRun[R]:
+        """Signals the run that holds the call's exclusive key, or starts one, as `Client.send` does."""
+        data, new = check_message(name, payload, key), starting.check_sendable(self._daemon.new_run(_checked(call), {}))
+        run = SimulatedRun[R](self._daemon, self._daemon.store.keys.send(call.flow, new, name, data, key))
         await self._daemon.settle()
         return run
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
 from msgspec.structs import replace
 
+from perdure.engine.cleanup import enclosing
 from perdure.engine.operation import Operation
-from perdure.engine.scope import Scope, flow_scope
+from perdure.engine.scope import FlowError, Scope, flow_scope
 from perdure.engine.waits.wait import Wait
 from perdure.model import codec, failures
 from perdure.model.effects import CancelChild, Effect, NewRun, StartChild
@@ -67,7 +68,19 @@ class AwaitedChild(ChildResult):
         return [self._start]
 
     def abort(self) -> None:
-        self.settle(Phase.CANCELLED, effects=[CancelChild(self.ref)] if self.noted else ())
+        execution = self.execution
+        if self.noted and execution.cleanup and execution.cleanup.told:
+            # The child may have clean-up of its own, which comes before its parent's.
+            execution.record(None, [CancelChild(self.ref)], decisive=True)
+            execution.waits.add(self)
+        else:
+            self.settle(Phase.CANCELLED, effects=[CancelChild(self.ref)] if self.noted else ())
+
+    def take(self, message: Message) -> None:
+        if self.cancelling and message.failed:
+            self.settle(Phase.CANCELLED)
+        else:
+            super().take(message)
 
 
 def _start(operation: Operation, call: FlowCall[Any], run_id: str, *, detached: bool) -> StartChild:
@@ -182,7 +195,11 @@ async def spawn(call: FlowCall[R]) -> Child[R]:
 async def continue_as(call: FlowCall[Any]) -> NoReturn:
     """Ends this run and goes on in a new one with an empty log. Signals, events, state and tags carry over."""
     execution = flow_scope("perdure.continue_as").execution
-    run = _new_run(execution, _checked(call, "continue_as"), str(uuid.uuid4()), execution.derive(":continue"))
+    if "key" in _checked(call, "continue_as").start_options:
+        raise InvalidInput("A continuation cannot have a key of its own: its chain is known by its first run's.")
+    if enclosing.get():
+        raise FlowError("continue_as inside a saga would forget its undo steps. Call it after the block.")
+    run = _new_run(execution, call, str(uuid.uuid4()), execution.derive(":continue"))
     execution.main.continue_as(run)
     await execution.loop.create_future()  # until the engine cancels the flow
     raise AssertionError

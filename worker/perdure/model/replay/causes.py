@@ -86,9 +86,13 @@ class Causes:
                     return position
         return len(self.outcomes)
 
+    def start_of(self, target: int) -> int:
+        """Where doing that outcome again begins: at the timer, if a timeout cancelled it."""
+        return self._timeouts.get(target, target)
+
     def cut_at(self, target: int, also: Collection[str] = ()) -> int:
         """Traces what follows from doing that outcome again, and those of `also`. Returns how many stay in order."""
-        cut = self._timeouts.get(target, target)
+        cut = self.start_of(target)
         timers = set(self._timeouts.values())
         for position, entry in enumerate(self.outcomes[cut:], cut):
             if self.follows(entry):

@@ -8,6 +8,7 @@ with the same input. A reusable result that is never asked for is ignored, so no
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 
@@ -15,7 +16,7 @@ from msgspec.structs import replace
 
 from perdure.model.entries import OVERRIDE, Entry, Kind, Phase, from_reusable, to_reusable
 from perdure.model.errors import InvalidInput, Refused, did_you_mean
-from perdure.model.replay import children
+from perdure.model.replay import children, undone
 from perdure.model.replay.causes import Causes, outwards, scope_of
 
 
@@ -36,9 +37,14 @@ def reusable(
     positions = [position for position, entry in enumerate(causes.outcomes) if entry.key in redone]
     if not positions or (from_step is None and failed_key is not None):
         positions += [causes.position_of(failed_key), causes.first_unanswered_failure()]
-    cut = causes.cut_at(min(positions), redone)
+    target, afresh = undone.rewind(log, causes, min(positions), failed_key, is_named=bool(targets))
+    redone |= {key for span in afresh.values() for key in causes.keys if span.covers(key)}
+    cut = causes.cut_at(target, redone)
     before = {entry.key for entry in causes.outcomes[:cut]}
     reusables = [replace(entry, seen=cut) for entry in causes.outcomes[cut:] if causes.stands(entry)]
+    # What the flow did because it was cancelled is no part of a run that is not.
+    told = next((entry.seen for entry in causes.outcomes[cut:] if entry.key == undone.CANCEL), math.inf)
+    redone |= {entry.key for entry in causes.operations if entry.seen > told}
     reusables = [reusable for reusable in (*reusables, *_unclaimed(log, causes, cut)) if reusable.key not in redone]
 
     operations = [*causes.operations, *(reusable for reusable in reusables if reusable.key not in causes.keys)]
@@ -50,8 +56,10 @@ def reusable(
     check_known(reused, renames, known_steps)
 
     kept = _kept(log, causes, before, {reusable.key for reusable in reusables})
+    kept = [entry for entry in kept if entry.key not in afresh]
     seed = [replace(entry, key=new_keys.get(entry.key, entry.key)) if _is_of_step(entry) else entry for entry in kept]
-    offered = (*reusables, *children.links(log, causes, cut, results))
+    offered = [*reusables, *children.links(log, causes, cut, results)]
+    offered = [entry for entry in offered if not any(span.covers(entry.key) for span in afresh.values())]
     seed += [to_reusable(replace(entry, key=new_keys.get(entry.key, entry.key))) for entry in offered]
     return [replace(entry, epoch=0) for entry in (*seed, *_links(log, causes, before, reusables))]
 
@@ -104,8 +112,8 @@ def _kept(log: list[Entry], causes: Causes, before: set[str], reused: set[str]) 
         else:
             scope = scope_of(entry.key)
             untouched = scope in scopes and not causes.touches(scope)
-            # A patch or an override holds for the whole run, wherever it was first met.
-            keep = not past_cut or untouched or entry.key.startswith((":patched:", OVERRIDE))
+            # A patch, an override or a salt holds for the whole run, wherever it was first met.
+            keep = not past_cut or untouched or entry.key.startswith((":patched:", OVERRIDE, undone.AFRESH))
         if keep:
             kept.append(entry)
     return kept

@@ -25,6 +25,10 @@ BEGIN
         RAISE 'The input does not fit %: %', flow, problem USING ERRCODE = 'PD003';
     END IF;
 
+    IF f.exclusive <> '' AND jsonb_typeof(input #> string_to_array(f.exclusive, '.')) IN ('object', 'array') THEN
+        RAISE '% is exclusive by "%", which must be one value, such as an id.', flow, f.exclusive USING ERRCODE = 'PD003';
+    END IF;
+
     path := string_to_array(f.concurrency_key, '.');
     RETURN (perdure.create_runs(workspace, jsonb_build_array(jsonb_build_object(
         'id', gen_random_uuid(), 'flow_id', f.id, 'flow', flow, 'version', f.version, 'key', key, 'priority', priority,

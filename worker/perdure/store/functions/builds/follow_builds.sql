@@ -23,7 +23,8 @@ BEGIN
             concurrency = wanted.concurrency, concurrency_key = wanted.concurrency_key, rate_count = wanted.rate_count,
             rate_period = wanted.rate_period, max_runs_per_minute = wanted.max_runs_per_minute,
             spend_cap = wanted.spend_cap, spend_period = wanted.spend_period, steps = wanted.steps,
-            triggers = wanted.triggers
+            triggers = wanted.triggers, exclusive = wanted.exclusive, overlap = wanted.overlap,
+            deadline = wanted.deadline, on_failure = wanted.on_failure, on_failure_version = wanted.on_failure_version
         WHERE id = f.id;
     END LOOP;
 END $$;

@@ -1,6 +1,6 @@
--- Makes runs ready whose timer is due, whose lease has expired or whose worker is gone, and delivers messages. Any
--- daemon may call it at any time. p_spare names runs to leave alone: the caller holds them, is back from an outage, and
--- is about to release them with their last results.
+-- Makes runs ready whose timer is due, whose lease has expired or whose worker is gone, enforces deadlines, and
+-- delivers messages. Any daemon may call it at any time. p_spare names runs to leave alone: the caller holds them, is
+-- back from an outage, and is about to release them with their last results.
 CREATE OR REPLACE FUNCTION perdure.sweep(
     p_spare uuid[], p_max_lapses int,
     OUT readied int, OUT any_ready bool, OUT next_due float8, OUT unsealed bool, OUT delivered text[]
@@ -9,6 +9,7 @@ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bit
 DECLARE
     missing record := perdure.missing_workers();
     r perdure.runs;
+    expired text[] := perdure.expire_runs();
 BEGIN
     UPDATE perdure.runs SET ready_at = wake_at, wake_at = NULL WHERE id = ANY (ARRAY(
         SELECT id FROM perdure.runs WHERE wake_at <= now() ORDER BY wake_at LIMIT 1000 FOR UPDATE SKIP LOCKED
@@ -34,11 +35,13 @@ BEGIN
     END LOOP;
 
     readied := readied + perdure.let_out();
-    delivered := perdure.deliver();
+    delivered := expired || perdure.deliver();
     any_ready := (SELECT min(flow_id) FROM perdure.runs WHERE ready_at IS NOT NULL) IS NOT NULL;
     next_due := extract(epoch FROM least(
         missing.due,
         (SELECT min(wake_at) FROM perdure.runs WHERE wake_at IS NOT NULL),
+        (SELECT min(coalesce(cleanup_until, deadline)) FROM perdure.runs
+         WHERE coalesce(cleanup_until, deadline) IS NOT NULL AND finished_at IS NULL),
         (SELECT min(expires_at) FROM perdure.admissions WHERE expires_at > now())
     ) - clock_timestamp());
     unsealed := EXISTS (SELECT FROM perdure.unsealed u WHERE u.retry_at <= now());

@@ -11,7 +11,16 @@ BEGIN
     CASE e ->> 'ending'
     WHEN 'continued' THEN
         RETURN perdure.continue_run(r, e, p_log);
+    WHEN 'cancelled' THEN
+        RETURN perdure.finish_cleanup(r, e, p_log);
     WHEN 'parked' THEN
+        IF r.cleanup_until IS NOT NULL AND perdure.is_untold(r) THEN
+            IF r.claim_reason = 'cancelling' THEN  -- this claim's code has no clean-up, so it did not look
+                RETURN perdure.end_cancelled(r, r.cancel_reason);
+            END IF;
+            PERFORM perdure.let_go(r, 'parked', 'cancelling', 'waiting', reason);
+            RETURN false;
+        END IF;
         topics := ARRAY(SELECT jsonb_array_elements_text(e -> 'topics'));
         r.crashes := 0;
         r.lapses := 0;

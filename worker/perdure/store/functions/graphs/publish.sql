@@ -15,11 +15,12 @@ BEGIN
         f.version := coalesce(newest, 0) + 1;
         INSERT INTO perdure.flows (
             workspace, name, version, queue, input_schema, timeout, concurrency, concurrency_key, rate_count,
-            rate_period, max_runs_per_minute, spend_cap, spend_period, steps, triggers, isolation, source, document, uses
+            rate_period, max_runs_per_minute, spend_cap, spend_period, steps, triggers, isolation, source, document, uses,
+            exclusive, overlap, deadline, on_failure
         ) VALUES (
             p_workspace, f.name, f.version, f.queue, f.input_schema, f.timeout, f.concurrency, f.concurrency_key,
             f.rate_count, f.rate_period, f.max_runs_per_minute, f.spend_cap, f.spend_period, f.steps, f.triggers,
-            f.isolation, p_source, p_document, p_uses
+            f.isolation, p_source, p_document, p_uses, f.exclusive, f.overlap, f.deadline, f.on_failure
         );
     END IF;
     -- A draft with other text is someone's unpublished work, and stays.

@@ -1,57 +1,17 @@
--- Starts runs for a client or a trigger, and returns their ids in order. Where a key is already taken, the id is that
--- of the run that has it.
+-- Starts runs for a client or a trigger, and returns their ids in order. Where a run's idempotency key is taken, or it
+-- is skipped or debounced, the id is that of the run that stands for it.
 CREATE OR REPLACE FUNCTION perdure.create_runs(p_workspace text, p_runs jsonb) RETURNS uuid[] LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
-DECLARE
-    began timestamptz := clock_timestamp();
-    inserted int;
-    ids uuid[];
-    refusal text;
 BEGIN
-    INSERT INTO perdure.runs (
-        id, workspace, flow_id, flow, version, key, created_at, priority, ready_at, wake_at, limit_key, lineage, seed,
-        tags, input, trace
-    )
-    SELECT n.id, p_workspace, coalesce(n.flow_id, perdure.code_flow(n.flow, n.version)), n.flow, n.version, n.key,
-           began + (n.place - 1) * interval '1 microsecond',
-           coalesce(n.priority, 0), CASE WHEN n.delay IS NULL THEN began END, began + make_interval(secs => n.delay),
-           coalesce(n.limit_key, ''), n.lineage, gen_random_uuid(), coalesce(n.tags, '{}'), decode(n.input, 'base64'),
-           n.trace
-    FROM ROWS FROM (jsonb_to_recordset(p_runs) AS (
-        id uuid, flow_id bigint, flow text, version int, key text, priority int, delay float8, limit_key text,
-        lineage text[], tags text[], input text, trace text
-    )) WITH ORDINALITY n (
-        id, flow_id, flow, version, key, priority, delay, limit_key, lineage, tags, input, trace, place
-    )
-    ORDER BY n.key  -- so that two callers with the same keys cannot deadlock
-    ON CONFLICT (workspace, key) WHERE key IS NOT NULL DO NOTHING;
-    GET DIAGNOSTICS inserted = ROW_COUNT;
-
-    -- Most often no key is taken and no flow is closed.
-    IF inserted = jsonb_array_length(p_runs) THEN
-        SELECT ARRAY(SELECT (n ->> 'id')::uuid FROM jsonb_array_elements(p_runs) n) INTO ids
-        WHERE NOT EXISTS (SELECT FROM perdure.breakers WHERE workspace = p_workspace AND reason IS NOT NULL)
-          AND NOT EXISTS (SELECT FROM perdure.graphs WHERE workspace = p_workspace AND NOT enabled);
-        IF FOUND THEN
-            RETURN ids;
-        END IF;
+    IF EXISTS (
+        SELECT FROM perdure.flows WHERE (exclusive IS NOT NULL OR deadline IS NOT NULL)
+          AND name COLLATE "C" = ANY (ARRAY(SELECT n ->> 'flow' FROM jsonb_array_elements(p_runs) n))
+    ) THEN
+        SELECT jsonb_agg(perdure.with_declared(n) ORDER BY place) INTO p_runs
+        FROM jsonb_array_elements(p_runs) WITH ORDINALITY given (n, place);
     END IF;
-
-    SELECT array_agg(coalesce(taken.id, n.id) ORDER BY n.place), min(CASE
-        WHEN taken.flow <> n.flow THEN
-            format('The key "%s" belongs to run %s of flow %s, so it cannot start %s.', n.key, taken.id, taken.flow, n.flow)
-        WHEN taken.id <> n.id THEN NULL
-        WHEN b.reason IS NOT NULL THEN perdure.safety_pause(p_workspace, n.flow)
-        WHEN NOT g.enabled THEN format('Flow %s is switched off. Switch it on with: perdure enable %s', n.flow, n.flow)
-    END) INTO ids, refusal
-    FROM ROWS FROM (jsonb_to_recordset(p_runs) AS (id uuid, flow text, key text)) WITH ORDINALITY n (id, flow, key, place)
-    LEFT JOIN LATERAL (SELECT id, flow FROM perdure.runs WHERE workspace = p_workspace AND key = n.key LIMIT 1) taken ON true
-    LEFT JOIN perdure.breakers b ON b.workspace = p_workspace AND b.flow = n.flow
-    LEFT JOIN perdure.graphs g ON g.workspace = p_workspace AND g.name = n.flow;
-    IF refusal IS NOT NULL THEN
-        RAISE '%', refusal USING ERRCODE = 'PD002';
-    ELSIF inserted = 0 THEN
-        PERFORM perdure.wait_for_standby(ids[1]);
+    IF p_runs @? '$[*].exclusive' THEN
+        RETURN perdure.create_exclusive_runs(p_workspace, p_runs);
     END IF;
-    RETURN ids;
+    RETURN perdure.insert_runs(p_workspace, p_runs, true);
 END $$;

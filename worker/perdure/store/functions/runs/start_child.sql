@@ -18,27 +18,22 @@ BEGIN
             'flow', stopped.flow, 'flow_id', stopped.flow_id, 'version', stopped.version, 'seed', stopped.seed,
             'limit_key', stopped.limit_key, 'input', encode(stopped.input, 'base64')
         );
+        n := n - '{exclusive,overlap}'::text[] || jsonb_strip_nulls(jsonb_build_object(
+            'exclusive', stopped.exclusive_key, 'overlap', CASE WHEN stopped.exclusive_key IS NOT NULL THEN 'wait' END
+        ));
+    END IF;
+    IF stopped.id IS NOT NULL AND stopped.outcome_of IS NULL THEN
+        n := n - '{key,delay}'::text[];  -- the child that stopped has the key, and has waited
     END IF;
     PERFORM perdure.create_relative(r, n, false, (e ->> 'detached')::bool);
     IF r.original_id IS NOT NULL THEN
         UPDATE perdure.runs SET original_id = r.original_id WHERE id = child;
     END IF;
-    IF plan.run_id IS NULL THEN
-        RETURN;
-    ELSIF perdure.take_over(child, plan.children) IS NOT NULL THEN
-        RETURN;
+    IF plan.run_id IS NOT NULL AND stopped.outcome_of IS NULL THEN
+        PERFORM perdure.resume_child(child, (n ->> 'version')::int, stopped, plan);
     END IF;
-
-    IF stopped.version <> (n ->> 'version')::int THEN
-        plan.entries := plan.loose_entries;
-        plan.log := plan.loose_log;
+    IF n ? 'key' THEN
+        PERFORM perdure.take_child_key(child, n ->> 'key');
     END IF;
-    UPDATE perdure.runs SET
-        replay_of = stopped.id, claim_reason = 'replay', entries = plan.entries, has_dependents = plan.children <> '{}',
-        tags = stopped.tags, state = stopped.state, events_since = coalesce(stopped.events_since, stopped.created_at)
-    WHERE id = child;
-    IF plan.entries > 0 THEN
-        INSERT INTO perdure.checkpoints VALUES (child, 0, plan.entries, plan.log);
-    END IF;
-    PERFORM perdure.pass_signals(stopped.id, child, plan.signals);
+    PERFORM perdure.join_line(child);
 END $$;

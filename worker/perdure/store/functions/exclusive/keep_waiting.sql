@@ -1,0 +1,13 @@
+-- A run that waits for its key, or follows another, must never be claimed. So whatever makes it ready, such as the end of
+-- its delay or a resume, is taken back here.
+CREATE OR REPLACE FUNCTION perdure.keep_waiting() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE perdure.runs SET ready_at = NULL,
+        reason = coalesce('Waiting for the outcome of run ' || outcome_of, 'Waiting for its exclusive key')
+    WHERE id = NEW.id;
+    RETURN NULL;
+END $$;
+
+CREATE OR REPLACE TRIGGER kept_waiting AFTER UPDATE OF ready_at ON perdure.runs FOR EACH ROW
+    WHEN (NEW.ready_at IS NOT NULL AND (NEW.awaits_key IS NOT NULL OR NEW.outcome_of IS NOT NULL))
+    EXECUTE FUNCTION perdure.keep_waiting();
