@@ -907,6 +907,53 @@ CREATE INDEX limit_waiters_uncalled ON perdure.limit_waiters (limit_id, id) WHER
 CREATE INDEX limit_waiters_called ON perdure.limit_waiters (limit_id, turn_until) WHERE turn_until IS NOT NULL;
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- Compatible with: 15
+
+ALTER TABLE perdure.flows
+    ADD COLUMN exclusive          text,  -- the path of the argument whose value a run holds; '' for the whole flow
+    ADD COLUMN overlap            text,
+    ADD COLUMN deadline           float8,
+    ADD COLUMN on_failure         text,
+    ADD COLUMN on_failure_version int;
+CREATE INDEX flows_declaring ON perdure.flows (name COLLATE "C") WHERE exclusive IS NOT NULL OR deadline IS NOT NULL;
+
+ALTER TABLE perdure.runs
+    ADD COLUMN deadline      timestamptz,
+    ADD COLUMN cleanup       float8,       -- the seconds that it may take to clean up; with NULL a cancel ends it at once
+    ADD COLUMN cleanup_until timestamptz,  -- set once it is cancelling
+    ADD COLUMN cancel_reason text,         -- why it is cancelling; NULL if that is for its deadline
+    ADD COLUMN exclusive_key text,         -- its flow's name, a slash and the value
+    ADD COLUMN awaits_key    text,         -- until it holds that key: wait, skip or replace
+    ADD COLUMN outcome_of    uuid,         -- a child that never executes, and ends as this run does
+    ADD COLUMN failure_of    uuid;         -- the run whose on_failure started it
+
+CREATE INDEX runs_expiring ON perdure.runs (coalesce(cleanup_until, deadline))
+    WHERE coalesce(cleanup_until, deadline) IS NOT NULL AND finished_at IS NULL;
+-- Each index has a collation of its own, so that a query fits only one.
+CREATE INDEX runs_in_line ON perdure.runs (exclusive_key, workspace, created_at)
+    WHERE awaits_key IS NOT NULL AND finished_at IS NULL;
+CREATE INDEX runs_overlapping ON perdure.runs (exclusive_key COLLATE "C", workspace, created_at)
+    WHERE awaits_key <> 'wait' AND finished_at IS NULL;
+CREATE INDEX runs_by_outcome ON perdure.runs (outcome_of) WHERE outcome_of IS NOT NULL;
+
+-- A row for each exclusive key that a run holds. Its lock orders all that happens to the key: see perdure.pass_key.
+CREATE TABLE perdure.exclusive_keys (
+    workspace text NOT NULL,
+    key       text NOT NULL,
+    holder    uuid,      -- the run, or the first of its continue_as chain
+    handed    bigint[],  -- the messages that the holder got from the run before it
+    PRIMARY KEY (workspace, key)
+);
+
+-- Runs whose key, or whose leader, was locked when it had to be looked at: see perdure.recheck.
+CREATE TABLE perdure.rechecks (
+    id     bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    run_id uuid NOT NULL
+);
+
+ALTER TABLE perdure.inbox ADD COLUMN starts jsonb;  -- from Client.send: the run to start if its receiver never reads it
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- Functions and views, and the triggers that call them.
 
 -- Who an API token belongs to. Its last use is recorded at most once a minute, so that most requests write nothing.
@@ -1012,6 +1059,10 @@ BEGIN
         RAISE 'The input does not fit %: %', flow, problem USING ERRCODE = 'PD003';
     END IF;
 
+    IF f.exclusive <> '' AND jsonb_typeof(input #> string_to_array(f.exclusive, '.')) IN ('object', 'array') THEN
+        RAISE '% is exclusive by "%", which must be one value, such as an id.', flow, f.exclusive USING ERRCODE = 'PD003';
+    END IF;
+
     path := string_to_array(f.concurrency_key, '.');
     RETURN (perdure.create_runs(workspace, jsonb_build_array(jsonb_build_object(
         'id', gen_random_uuid(), 'flow_id', f.id, 'flow', flow, 'version', f.version, 'key', key, 'priority', priority,
@@ -1026,10 +1077,10 @@ CREATE OR REPLACE FUNCTION perdure.add_flows(p_specs jsonb) RETURNS void LANGUAG
 BEGIN
     INSERT INTO perdure.flows (
         name, version, queue, input_schema, timeout, concurrency, concurrency_key, rate_count, rate_period,
-        max_runs_per_minute, spend_cap, spend_period, steps
+        max_runs_per_minute, spend_cap, spend_period, steps, exclusive, overlap, deadline, on_failure, on_failure_version
     )
     SELECT name, version, queue, input_schema, timeout, concurrency, concurrency_key, rate_count, rate_period,
-        max_runs_per_minute, spend_cap, spend_period, steps
+        max_runs_per_minute, spend_cap, spend_period, steps, exclusive, overlap, deadline, on_failure, on_failure_version
     FROM jsonb_populate_recordset(NULL::perdure.flows, p_specs) ORDER BY name, version
     ON CONFLICT DO NOTHING;
 END $$;
@@ -1123,7 +1174,8 @@ BEGIN
             concurrency = wanted.concurrency, concurrency_key = wanted.concurrency_key, rate_count = wanted.rate_count,
             rate_period = wanted.rate_period, max_runs_per_minute = wanted.max_runs_per_minute,
             spend_cap = wanted.spend_cap, spend_period = wanted.spend_period, steps = wanted.steps,
-            triggers = wanted.triggers
+            triggers = wanted.triggers, exclusive = wanted.exclusive, overlap = wanted.overlap,
+            deadline = wanted.deadline, on_failure = wanted.on_failure, on_failure_version = wanted.on_failure_version
         WHERE id = f.id;
     END LOOP;
 END $$;
@@ -1252,6 +1304,159 @@ BEGIN
     END IF;
 END $$;
 
+-- Cancels a run whose row is locked. A NULL p_reason means that it has passed its deadline. The result is one of
+-- perdure.deliver_to's.
+--
+-- Most runs end here and now. One whose flow has asked for time to clean up (perdure.set_cleanup) is only marked, and
+-- gets a message. Its owner logs that message, raises it in the flow, and ends the run when the flow exits.
+CREATE OR REPLACE FUNCTION perdure.cancel_run(r perdure.runs, p_reason text) RETURNS text LANGUAGE plpgsql AS $$
+BEGIN
+    IF r.cleanup IS NULL THEN
+        PERFORM perdure.end_cancelled(r, p_reason);
+        RETURN 'ended';
+    ELSIF r.cleanup_until IS NOT NULL THEN
+        RETURN NULL;
+    END IF;
+    INSERT INTO perdure.inbox (address, topic, payload, delivered) VALUES (
+        coalesce(r.origin_id, r.id), 'cleanup',
+        perdure.json_value(to_jsonb(coalesce(p_reason, 'It passed its deadline')), 'The reason', 1), true
+    );
+    IF r.status = 'paused' THEN
+        PERFORM perdure.unpause(r.id);
+    END IF;
+    UPDATE perdure.runs SET
+        cleanup_until = clock_timestamp() + make_interval(secs => cleanup), cancel_reason = p_reason, mail = mail + 1,
+        pause_requested = false, ready_at = CASE WHEN token IS NULL THEN coalesce(ready_at, now()) END, wake_at = NULL,
+        claim_reason = CASE WHEN token IS NULL THEN 'cancelling' ELSE claim_reason END
+    WHERE id = r.id;
+    RETURN CASE WHEN r.token IS NULL THEN 'ready' ELSE 'held' END;
+END $$;
+
+-- Cancels the unfinished runs that r has spawned, with the next delivery.
+CREATE OR REPLACE FUNCTION perdure.cancel_spawned(r perdure.runs) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO perdure.inbox (address, topic)
+    SELECT coalesce(origin_id, id), 'cancel' FROM perdure.runs
+    WHERE parent_id = coalesce(r.origin_id, r.id) AND finished_at IS NULL AND detached;
+END $$;
+
+-- Ends a run as cancelled or, with a NULL p_reason, as failed for its deadline. p_note says what went wrong in its
+-- clean-up. If the flow has p_cleaned_up, the runs that it spawned meanwhile go on. Returns whether there are messages
+-- to deliver.
+CREATE OR REPLACE FUNCTION perdure.end_cancelled(
+    r perdure.runs, p_reason text, p_note text DEFAULT NULL, p_cleaned_up bool DEFAULT false, p_log bytea DEFAULT NULL
+) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    posted bool;
+BEGIN
+    IF r.has_dependents AND NOT p_cleaned_up THEN
+        PERFORM perdure.cancel_spawned(r);
+    END IF;
+    IF p_reason IS NULL THEN
+        RETURN perdure.fail_run(r.id, 'DEADLINE', concat_ws(' ', format(
+            'The run passed its deadline, %s.', to_char(r.deadline AT TIME ZONE 'UTC', 'YYYY-MM-DD HH24:MI:SS "UTC"')
+        ), p_note), p_log);
+    END IF;
+    posted := perdure.end_run(
+        r.id, 'cancelled', p_reason => coalesce(rtrim(p_reason, '.') || '. ' || p_note, p_reason), p_log => p_log
+    );
+    PERFORM perdure.note_end(r.id);
+    RETURN posted;
+END $$;
+
+-- Cancels the runs that are past their deadline, and ends those that are past the limit of their clean-up. Returns
+-- results of perdure.deliver_to's.
+CREATE OR REPLACE FUNCTION perdure.expire_runs() RETURNS text[] LANGUAGE plpgsql AS $$
+DECLARE
+    due uuid;
+    r perdure.runs;
+    outcomes text[] := '{}';
+BEGIN
+    FOREACH due IN ARRAY ARRAY(
+        SELECT id FROM perdure.runs WHERE coalesce(cleanup_until, deadline) <= now() AND finished_at IS NULL
+        ORDER BY coalesce(cleanup_until, deadline) LIMIT 500 FOR UPDATE SKIP LOCKED
+    ) LOOP
+        SELECT * INTO r FROM perdure.runs WHERE id = due;
+        IF r.finished_at IS NOT NULL OR coalesce(r.cleanup_until, r.deadline) > now() THEN
+            CONTINUE;  -- the end of an earlier one has led to its own cancel
+        ELSIF r.cleanup_until IS NULL THEN
+            outcomes := outcomes || perdure.cancel_run(r, NULL);
+        ELSIF perdure.is_untold(r) AND (r.ready_at IS NOT NULL OR r.claimed_at > now() - interval '5 seconds')
+            AND r.status <> 'paused' AND perdure.is_served(r.flow_id)
+        THEN
+            -- It is only queueing, as after a bulk cancel or an outage, and must not lose its clean-up for that.
+            UPDATE perdure.runs SET cleanup_until = now() + make_interval(secs => greatest(cleanup, 1)) WHERE id = r.id;
+        ELSE
+            PERFORM perdure.end_cancelled(r, r.cancel_reason, 'Its clean-up was cut short at its limit.');
+            outcomes := outcomes || 'ended'::text;
+        END IF;
+    END LOOP;
+    RETURN ARRAY(SELECT DISTINCT unnest(outcomes));
+END $$;
+
+-- A cancelled flow has exited. Its run ends, unless children that it cancelled are still cleaning up: then it parks
+-- until one of them ends, and comes here again. Returns whether there are messages to deliver.
+CREATE OR REPLACE FUNCTION perdure.finish_cleanup(r perdure.runs, e jsonb, p_log bytea) RETURNS bool
+LANGUAGE plpgsql AS $$
+DECLARE
+    topics text[] := ARRAY(
+        SELECT 'child:' || coalesce(c.origin_id, c.id) FROM perdure.runs c
+        WHERE c.parent_id = coalesce(r.origin_id, r.id) AND c.finished_at IS NULL AND (
+            c.cleanup_until IS NOT NULL
+            OR (SELECT true FROM perdure.inbox WHERE address = coalesce(c.origin_id, c.id) AND topic = 'cancel' LIMIT 1)
+        ) LIMIT 1
+    );
+BEGIN
+    IF topics = '{}' THEN
+        -- A replay from a step of the clean-up has the cancel only in its log.
+        RETURN perdure.end_cancelled(
+            r, CASE WHEN r.cleanup_until IS NULL THEN e ->> 'reason' ELSE r.cancel_reason END, e ->> 'note', true, p_log
+        );
+    END IF;
+    PERFORM perdure.let_go(r, 'parked', 'woken', 'waiting', 'Waiting for its children to clean up', false, p_topics => topics);
+    RETURN true;
+END $$;
+
+-- Whether a run is cancelling, and its flow has yet to be told.
+CREATE OR REPLACE FUNCTION perdure.is_untold(r perdure.runs) RETURNS bool LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN r.cleanup_until IS NOT NULL
+        AND EXISTS (SELECT FROM perdure.inbox WHERE address = coalesce(r.origin_id, r.id) AND topic = 'cleanup');
+END $$;
+
+-- What perdure.run_summaries says of an unfinished run that is cancelling, or that waits for its exclusive key.
+CREATE OR REPLACE FUNCTION perdure.lifecycle_reason(r perdure.runs) RETURNS text LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF r.cleanup_until IS NOT NULL THEN
+        RETURN concat_ws('. ', 'Cleaning up: ' || rtrim(coalesce(r.cancel_reason, 'It passed its deadline'), '.'), CASE
+            WHEN r.token IS NULL AND NOT perdure.is_served(r.flow_id)
+                THEN format('No live worker serves %s version %s', r.flow, r.version)
+            WHEN r.ready_at IS NOT NULL THEN 'Waiting for a free slot'
+            ELSE r.reason
+        END);
+    END IF;
+    RETURN format('Waiting for the exclusive key "%s"', rtrim(r.exclusive_key, '/'))
+        || coalesce(', which run ' || perdure.key_holder(r.workspace, r.exclusive_key) || ' holds', '');
+END $$;
+
+-- Applies the effect by which a flow says how long it needs to clean up after a cancel. With `begins` it has just been
+-- told of one, and its time counts from now: a wait for a slot is no part of it.
+CREATE OR REPLACE FUNCTION perdure.set_cleanup(p_id uuid, e jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    seconds float8 := e ->> 'seconds';
+    r perdure.runs;
+BEGIN
+    IF NOT coalesce((e ->> 'begins')::bool, false) THEN
+        UPDATE perdure.runs SET cleanup = seconds
+        WHERE id = p_id AND cleanup IS DISTINCT FROM seconds AND num_nonnulls(cleanup_until) = 0;
+        RETURN;
+    END IF;
+    UPDATE perdure.runs SET cleanup_until = clock_timestamp() + make_interval(secs => coalesce(seconds, cleanup))
+    WHERE id = p_id RETURNING * INTO r;
+    DELETE FROM perdure.inbox WHERE address = coalesce(r.origin_id, r.id) AND topic = 'cleanup';
+    PERFORM perdure.cancel_spawned(r);
+END $$;
+
 -- Works out which events the run that continues r may take, so that a chain gets each event once, as one run does.
 -- p_waited has {"name", "match", "taken"} for each kind of event that r waited for, with the ids of those that it took.
 --
@@ -1327,7 +1532,7 @@ BEGIN
     ));
 END $$;
 
--- Ends run r and starts the one that continues it, which inherits a request to pause, the chain's place in the events
+-- Ends run r and starts the one that continues it, which inherits a request to pause or cancel, the chain's place in the events
 -- and its count for the breaker. `e` is the ending. Returns whether it put messages in an inbox.
 CREATE OR REPLACE FUNCTION perdure.continue_run(r perdure.runs, e jsonb, p_log bytea) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
@@ -1337,6 +1542,8 @@ DECLARE
     counts jsonb := coalesce((SELECT starts FROM perdure.chains WHERE id = address), '{}');
     cursors jsonb;
     needed_since timestamptz;
+    following perdure.runs;
+    posted bool;
 BEGIN
     IF n ->> 'flow' = ANY (r.lineage || r.flow) THEN
         counts := perdure.meter_chain(
@@ -1350,10 +1557,24 @@ BEGIN
     PERFORM perdure.create_relative(r, n, true, r.detached);
     UPDATE perdure.runs SET continues = r.id, event_cursors = cursors, events_since = needed_since WHERE id = next_id;
     IF r.pause_requested THEN
-        UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user', ready_at = NULL
+        UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user', ready_at = NULL,
+            wake_at = NULL, not_before = coalesce(not_before, wake_at)
         WHERE id = next_id;
     END IF;
-    RETURN perdure.end_run(r.id, 'completed', p_log => p_log, p_continued_as => next_id);
+    posted := perdure.end_run(r.id, 'completed', p_log => p_log, p_continued_as => next_id);
+
+    SELECT * INTO following FROM perdure.runs WHERE id = next_id;
+    IF r.cleanup_until IS NOT NULL THEN
+        PERFORM perdure.cancel_run(following, r.cancel_reason);
+    ELSIF following.awaits_key IS NOT NULL THEN
+        PERFORM perdure.join_line(next_id);
+    ELSE
+        RETURN posted;
+    END IF;
+    IF r.exclusive_key IS DISTINCT FROM following.exclusive_key THEN
+        PERFORM perdure.recheck(r.id);
+    END IF;
+    RETURN true;
 END $$;
 
 -- Which events the earlier runs of a run's chain took, as perdure.carry_events describes it, or NULL if it had none. A
@@ -1824,9 +2045,9 @@ END $$;
 CREATE OR REPLACE FUNCTION perdure.shares(w perdure.workers, f perdure.flows) RETURNS bool LANGUAGE sql IMMUTABLE
 RETURN f.id = ANY (w.shared_flows) OR f.isolation IS NOT DISTINCT FROM 'shared';
 
--- Makes runs ready whose timer is due, whose lease has expired or whose worker is gone, and delivers messages. Any
--- daemon may call it at any time. p_spare names runs to leave alone: the caller holds them, is back from an outage, and
--- is about to release them with their last results.
+-- Makes runs ready whose timer is due, whose lease has expired or whose worker is gone, enforces deadlines, and
+-- delivers messages. Any daemon may call it at any time. p_spare names runs to leave alone: the caller holds them, is
+-- back from an outage, and is about to release them with their last results.
 CREATE OR REPLACE FUNCTION perdure.sweep(
     p_spare uuid[], p_max_lapses int,
     OUT readied int, OUT any_ready bool, OUT next_due float8, OUT unsealed bool, OUT delivered text[]
@@ -1835,6 +2056,7 @@ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bit
 DECLARE
     missing record := perdure.missing_workers();
     r perdure.runs;
+    expired text[] := perdure.expire_runs();
 BEGIN
     UPDATE perdure.runs SET ready_at = wake_at, wake_at = NULL WHERE id = ANY (ARRAY(
         SELECT id FROM perdure.runs WHERE wake_at <= now() ORDER BY wake_at LIMIT 1000 FOR UPDATE SKIP LOCKED
@@ -1860,11 +2082,15 @@ BEGIN
     END LOOP;
 
     readied := readied + perdure.let_out();
-    delivered := perdure.deliver();
+    PERFORM perdure.sweep_limits();
+    delivered := expired || perdure.deliver();
     any_ready := (SELECT min(flow_id) FROM perdure.runs WHERE ready_at IS NOT NULL) IS NOT NULL;
     next_due := extract(epoch FROM least(
         missing.due,
+        (SELECT min(due_at) FROM perdure.limits),
         (SELECT min(wake_at) FROM perdure.runs WHERE wake_at IS NOT NULL),
+        (SELECT min(coalesce(cleanup_until, deadline)) FROM perdure.runs
+         WHERE coalesce(cleanup_until, deadline) IS NOT NULL AND finished_at IS NULL),
         (SELECT min(expires_at) FROM perdure.admissions WHERE expires_at > now())
     ) - clock_timestamp());
     unsealed := EXISTS (SELECT FROM perdure.unsealed u WHERE u.retry_at <= now());
@@ -2065,7 +2291,16 @@ BEGIN
     CASE e ->> 'ending'
     WHEN 'continued' THEN
         RETURN perdure.continue_run(r, e, p_log);
+    WHEN 'cancelled' THEN
+        RETURN perdure.finish_cleanup(r, e, p_log);
     WHEN 'parked' THEN
+        IF r.cleanup_until IS NOT NULL AND perdure.is_untold(r) THEN
+            IF r.claim_reason = 'cancelling' THEN  -- this claim's code has no clean-up, so it did not look
+                RETURN perdure.end_cancelled(r, r.cancel_reason);
+            END IF;
+            PERFORM perdure.let_go(r, 'parked', 'cancelling', 'waiting', reason);
+            RETURN false;
+        END IF;
         topics := ARRAY(SELECT jsonb_array_elements_text(e -> 'topics'));
         r.crashes := 0;
         r.lapses := 0;
@@ -2256,20 +2491,43 @@ BEGIN ATOMIC
     INSERT INTO perdure.inbox (address, topic, payload) SELECT address, p_topic, p_payload FROM used RETURNING address;
 END;
 
--- Ends the run at once, so that its worker's next write is refused. Its descendants end in the same transaction, so
--- that none can start in between; one whose row is locked ends with the next delivery.
-CREATE OR REPLACE FUNCTION perdure.cancel(p_workspace text, p_id uuid, p_reason text) RETURNS void LANGUAGE plpgsql AS $$
+-- Cancels a run: see perdure.cancel_run. One that ends at once takes its descendants with it in the same transaction, so
+-- that none can start in between; one whose row is locked is cancelled with the next delivery. With p_force, the run and
+-- all its descendants end at once, and none cleans up.
+CREATE OR REPLACE FUNCTION perdure.cancel(p_workspace text, p_id uuid, p_reason text, p_force bool) RETURNS void
+LANGUAGE plpgsql AS $$
 DECLARE
     r perdure.runs := perdure.lock_run(p_workspace, p_id, 'cancelled', '{pending,running,waiting,paused}');
     generation uuid[] := ARRAY[coalesce(r.origin_id, r.id)];
+    descendants uuid[] := '{}';
+    child uuid;
 BEGIN
-    PERFORM perdure.end_run(r.id, 'cancelled', p_reason => p_reason);
-    WHILE generation <> '{}' LOOP
-        generation := ARRAY(
-            SELECT coalesce(origin_id, id) FROM perdure.runs WHERE parent_id = ANY (generation) AND finished_at IS NULL
-        );
-        PERFORM perdure.deliver_to(child, false) FROM unnest(generation) child;
-    END LOOP;
+    IF p_force THEN
+        -- All are locked before any ends, since an end may take the lock on limits, whose holder must not wait for a row.
+        WHILE generation <> '{}' LOOP
+            SELECT coalesce(array_agg(coalesce(origin_id, id)), '{}'), descendants || array_agg(id) INTO generation, descendants
+            FROM (SELECT id, origin_id FROM perdure.runs WHERE parent_id = ANY (generation) AND finished_at IS NULL FOR UPDATE) c;
+        END LOOP;
+        PERFORM perdure.end_cancelled(r, p_reason);
+        FOREACH child IN ARRAY descendants LOOP
+            SELECT * INTO r FROM perdure.runs WHERE id = child;
+            CONTINUE WHEN r.finished_at IS NOT NULL;
+            PERFORM perdure.end_cancelled(r, 'Cancelled by its parent');
+        END LOOP;
+    ELSIF perdure.cancel_run(r, p_reason) = 'ended' THEN
+        WHILE generation <> '{}' LOOP
+            generation := ARRAY(
+                SELECT coalesce(origin_id, id) FROM perdure.runs WHERE parent_id = ANY (generation) AND finished_at IS NULL
+            );
+            PERFORM perdure.deliver_to(address, false) FROM unnest(generation) address;
+        END LOOP;
+    END IF;
+END $$;
+
+-- As the client of release 0.1.0 calls it.
+CREATE OR REPLACE FUNCTION perdure.cancel(p_workspace text, p_id uuid, p_reason text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM perdure.cancel(p_workspace, p_id, p_reason, false);
 END $$;
 
 -- Raises unless the run may be replayed now.
@@ -2322,12 +2580,17 @@ END $$;
 
 -- Makes a new run from a finished one. With `p_entries` it goes on from that many entries of the old run,
 -- and inherits its seed, its state, its events and the spawned children in `p_children`; without, it starts afresh.
+-- It has as long until its deadline as the old run had, and waits its turn for an exclusive key, whatever the `overlap`.
 CREATE OR REPLACE FUNCTION perdure.create_replay(
     p_workspace text, p_old uuid, p_new uuid, p_version int, p_limit_key text, p_entries int, p_log bytea,
     p_children uuid[]
 ) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     rival uuid;
+    old perdure.runs;
+    new_flow bigint;
+    declared jsonb;
+    new_key text;
 BEGIN
     PERFORM pg_advisory_xact_lock(hashtextextended('perdure.replays/' || p_workspace, 0));
     PERFORM FROM perdure.runs WHERE id = p_old FOR KEY SHARE;  -- retention must see this replay, or be first
@@ -2337,20 +2600,35 @@ BEGIN
         RAISE 'The replay % has taken over the unfinished children of run %. Let it end, or replay from the start.',
             rival, p_old USING ERRCODE = 'PD002';
     END IF;
+    SELECT * INTO old FROM perdure.runs WHERE id = p_old;
+    new_flow := (perdure.find_flow(p_workspace, old.flow, p_version)).id;
+    declared := perdure.with_declared(
+        jsonb_build_object('flow_id', new_flow, 'flow', old.flow, 'input', encode(old.input, 'base64'))
+    );
+    new_key := coalesce(CASE WHEN p_version = old.version THEN old.exclusive_key END, declared ->> 'exclusive');
     INSERT INTO perdure.runs (
         id, workspace, flow_id, flow, version, created_at, priority, ready_at, limit_key, claim_reason, entries,
-        has_dependents, replay_of, replay_depth, seed, tags, input, state, events_since, original_id
+        has_dependents, replay_of, replay_depth, seed, tags, input, state, events_since, original_id, failure_of,
+        deadline, exclusive_key, awaits_key, reason
     )
-    SELECT p_new, workspace, (perdure.find_flow(workspace, flow, p_version)).id, flow, p_version, clock_timestamp(),
-           priority, now(), p_limit_key, 'replay', coalesce(p_entries, 0), p_children <> '{}', id, replay_depth + 1,
+    SELECT p_new, workspace, new_flow, flow, p_version, clock_timestamp(),
+           priority, CASE WHEN new_key IS NULL THEN now() END, p_limit_key,
+           'replay', coalesce(p_entries, 0), p_children <> '{}', id, replay_depth + 1,
            CASE WHEN p_entries IS NULL THEN gen_random_uuid() ELSE seed END, tags, input,
            CASE WHEN p_entries IS NOT NULL THEN state END,
            CASE WHEN p_entries IS NOT NULL THEN coalesce(events_since, created_at) END,
-           CASE WHEN p_entries IS NOT NULL THEN coalesce(original_id, id) END
+           CASE WHEN p_entries IS NOT NULL THEN coalesce(original_id, id) END, failure_of,
+           clock_timestamp() + coalesce(
+               deadline - coalesce((SELECT first.created_at FROM perdure.runs first WHERE first.id = old.origin_id), created_at),
+               make_interval(secs => (declared ->> 'deadline')::float8)
+           ),
+           new_key, CASE WHEN new_key IS NOT NULL THEN 'wait' END,
+           CASE WHEN new_key IS NOT NULL THEN 'Waiting for its exclusive key' END
     FROM perdure.runs WHERE id = p_old;
     IF p_entries > 0 THEN
         INSERT INTO perdure.checkpoints VALUES (p_new, 0, p_entries, p_log);
     END IF;
+    PERFORM perdure.recheck(p_new);
 END $$;
 
 -- Locks the newest run of p_id's chain for an operator's action, and raises unless it has one of the allowed statuses.
@@ -2479,6 +2757,397 @@ BEGIN ATOMIC
     FROM perdure.workspaces w WHERE name = p_workspace;
 END;
 
+-- Acts for the runs in a key's line that do not simply wait. One that replaces cancels all that were made before it. One
+-- that skips is a child, whose id its parent has logged, so it stays and takes the holder's outcome. The key's row is
+-- locked. Returns false if a run's row was locked, and it must be called again.
+CREATE OR REPLACE FUNCTION perdure.apply_overlap(p_workspace text, p_key text) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    holder uuid := (perdure.live_holder(p_workspace, p_key)).id;
+    newer record;
+    older uuid;
+    r perdure.runs;
+    done bool := true;
+BEGIN
+    FOR newer IN
+        SELECT id, awaits_key, created_at FROM perdure.runs
+        WHERE exclusive_key = p_key COLLATE "C" AND workspace = p_workspace AND awaits_key <> 'wait' AND finished_at IS NULL
+        ORDER BY created_at DESC
+    LOOP
+        IF newer.awaits_key = 'skip' THEN
+            IF perdure.try_lock_run(newer.id) THEN
+                PERFORM perdure.follow(newer.id, perdure.key_holder(p_workspace, p_key));
+            ELSE
+                done := false;
+            END IF;
+            CONTINUE;
+        END IF;
+        -- The holder goes last, since its end passes the key on.
+        FOREACH older IN ARRAY ARRAY(
+            SELECT id FROM perdure.runs
+            WHERE exclusive_key = p_key AND workspace = p_workspace AND awaits_key IS NOT NULL AND finished_at IS NULL
+              AND created_at < newer.created_at
+        ) || holder LOOP
+            SELECT * INTO r FROM perdure.runs WHERE id = older FOR UPDATE SKIP LOCKED;
+            IF NOT FOUND OR r.continued_as IS NOT NULL THEN
+                RETURN false;
+            ELSIF r.finished_at IS NULL THEN
+                PERFORM perdure.cancel_run(r, format('Replaced by run %s', newer.id));
+            END IF;
+        END LOOP;
+        EXIT;
+    END LOOP;
+    RETURN done;
+END $$;
+
+-- perdure.create_runs, for a batch in which some run has an exclusive key.
+CREATE OR REPLACE FUNCTION perdure.create_exclusive_runs(p_workspace text, p_runs jsonb) RETURNS uuid[] LANGUAGE plpgsql AS $$
+DECLARE
+    ids uuid[] := '{}';
+    n jsonb;
+    given uuid;
+BEGIN
+    PERFORM perdure.lock_keys(p_workspace, ARRAY(
+        SELECT run ->> 'exclusive' FROM jsonb_array_elements(p_runs) run WHERE run ? 'exclusive'
+    ));
+    IF NOT p_runs @? '$[*] ? (@.overlap == "skip" || exists(@.debounce))' THEN
+        ids := perdure.insert_runs(p_workspace, p_runs, true);
+    ELSE
+        -- One by one, since each may find the one before it.
+        FOR n IN SELECT jsonb_array_elements(p_runs) LOOP
+            given := NULL;
+            IF n ? 'exclusive' AND NOT EXISTS (SELECT FROM perdure.runs WHERE workspace = p_workspace AND key = n ->> 'key') THEN
+                given := CASE WHEN n ? 'debounce' THEN perdure.debounce(p_workspace, n) END;
+                IF given IS NULL AND n ->> 'overlap' = 'skip' THEN
+                    given := coalesce(
+                        (SELECT coalesce(origin_id, id) FROM perdure.live_holder(p_workspace, n ->> 'exclusive')),
+                        perdure.first_in_line(p_workspace, n ->> 'exclusive')
+                    );
+                END IF;
+            END IF;
+            ids := ids || coalesce(given, (perdure.insert_runs(p_workspace, jsonb_build_array(n), true))[1]);
+        END LOOP;
+    END IF;
+
+    -- Once for each key. A run that was found by its idempotency key may have another, so a new run is preferred.
+    PERFORM perdure.settle_key(p_workspace, key, id, replaces) FROM (
+        SELECT DISTINCT ON (run ->> 'exclusive') run ->> 'exclusive' AS key, ids[place] AS id,
+            coalesce(run ->> 'overlap' = 'replace', false) AS replaces
+        FROM jsonb_array_elements(p_runs) WITH ORDINALITY listed (run, place) WHERE run ? 'exclusive'
+        ORDER BY run ->> 'exclusive', ids[place] = (run ->> 'id')::uuid DESC, place DESC
+    ) newest;
+    RETURN ids;
+END $$;
+
+-- Gives the input of the start `n` to the newest run of its key, if that has not begun, and puts the run off again.
+-- Returns that run, or NULL. The key's row is locked.
+CREATE OR REPLACE FUNCTION perdure.debounce(p_workspace text, n jsonb) RETURNS uuid LANGUAGE plpgsql AS $$
+DECLARE
+    quiet interval := make_interval(secs => (n ->> 'debounce')::float8);
+    newest uuid := coalesce(
+        (SELECT id FROM perdure.runs
+         WHERE exclusive_key = n ->> 'exclusive' AND workspace = p_workspace AND awaits_key IS NOT NULL AND finished_at IS NULL
+         ORDER BY created_at DESC LIMIT 1),
+        (perdure.live_holder(p_workspace, n ->> 'exclusive')).id
+    );
+    r perdure.runs;
+    due timestamptz;
+BEGIN
+    -- A child, a continuation, a replay and a failure's handler owe their input to another run.
+    SELECT * INTO r FROM perdure.runs
+    WHERE id = newest AND epoch = 0 AND num_nonnulls(finished_at, parent_id, origin_id, replay_of, failure_of) = 0
+    FOR UPDATE;
+    IF NOT FOUND THEN
+        RETURN NULL;
+    END IF;
+    due := greatest(least(clock_timestamp() + quiet, r.created_at + 10 * quiet), r.wake_at, r.not_before);
+    UPDATE perdure.runs SET
+        input = decode(n ->> 'input', 'base64'), version = (n ->> 'version')::int, limit_key = coalesce(n ->> 'limit_key', ''),
+        flow_id = coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(flow, (n ->> 'version')::int)),
+        tags = perdure.with_tags(tags, n -> 'tags')
+    WHERE id = r.id;
+    IF due > clock_timestamp() THEN
+        UPDATE perdure.runs SET ready_at = NULL, gate = '',
+            wake_at = CASE WHEN status <> 'paused' THEN due END, not_before = CASE WHEN status = 'paused' THEN due END
+        WHERE id = r.id;
+    END IF;
+    RETURN r.id;
+END $$;
+
+-- The key for a value of an exclusive flow. model/inputs.py gives the same text.
+CREATE OR REPLACE FUNCTION perdure.exclusive_key(p_flow text, p_value text) RETURNS text LANGUAGE sql STABLE
+RETURN p_flow || '/' || CASE
+    WHEN length(p_value) > 255 THEN left(p_value, 190) || '#' || encode(sha256(convert_to(p_value, 'UTF8')), 'hex')
+    ELSE coalesce(p_value, '')
+END;
+
+-- The oldest run that waits for a key, or NULL.
+CREATE OR REPLACE FUNCTION perdure.first_in_line(p_workspace text, p_key text) RETURNS uuid LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (
+        SELECT id FROM perdure.runs
+        WHERE exclusive_key = p_key AND workspace = p_workspace AND awaits_key IS NOT NULL AND finished_at IS NULL
+        ORDER BY created_at LIMIT 1
+    );
+END $$;
+
+-- Makes a child, whose row is locked, stand for another run: it never executes, and ends as p_leader does. A client is
+-- simply given the other run, but a parent has already logged its child's id.
+CREATE OR REPLACE FUNCTION perdure.follow(p_id uuid, p_leader uuid) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE perdure.runs SET
+        outcome_of = p_leader, exclusive_key = NULL, awaits_key = NULL, ready_at = NULL, wake_at = NULL,
+        reason = format('Waiting for the outcome of run %s', p_leader)
+    WHERE id = p_id AND num_nonnulls(finished_at) = 0;
+    PERFORM perdure.recheck(p_id);
+END $$;
+
+-- Called for a new child or continuation, which may have been put in a key's line. If an ancestor holds the key, the run
+-- could wait for ever for a run that waits for it, so it fails.
+CREATE OR REPLACE FUNCTION perdure.join_line(p_id uuid) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    r perdure.runs;
+    holder perdure.runs;
+BEGIN
+    SELECT * INTO r FROM perdure.runs WHERE id = p_id AND num_nonnulls(awaits_key) > num_nonnulls(finished_at);
+    IF NOT FOUND THEN
+        RETURN;
+    END IF;
+    holder := perdure.live_holder(r.workspace, r.exclusive_key);
+    IF perdure.descends_from(r, coalesce(holder.origin_id, holder.id)) THEN
+        PERFORM perdure.fail_run(p_id, 'DEADLOCK', format(
+            'Its ancestor, run %s, holds the exclusive key "%s". Give it another value, or use perdure.continue_as.',
+            coalesce(holder.origin_id, holder.id), rtrim(r.exclusive_key, '/')
+        ));
+    ELSE
+        PERFORM perdure.recheck(p_id);
+    END IF;
+END $$;
+
+-- A run that waits for its key, or follows another, must never be claimed. So whatever makes it ready, such as the end of
+-- its delay or a resume, is taken back here.
+CREATE OR REPLACE FUNCTION perdure.keep_waiting() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE perdure.runs SET ready_at = NULL,
+        reason = coalesce('Waiting for the outcome of run ' || outcome_of, 'Waiting for its exclusive key')
+    WHERE id = NEW.id;
+    RETURN NULL;
+END $$;
+
+CREATE OR REPLACE TRIGGER kept_waiting AFTER UPDATE OF ready_at ON perdure.runs FOR EACH ROW
+    WHEN (NEW.ready_at IS NOT NULL AND (NEW.awaits_key IS NOT NULL OR NEW.outcome_of IS NOT NULL))
+    EXECUTE FUNCTION perdure.keep_waiting();
+
+-- The run that holds an exclusive key: the first of its continue_as chain, as it was given to whoever started it.
+CREATE OR REPLACE FUNCTION perdure.key_holder(p_workspace text, p_key text) RETURNS uuid LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT holder FROM perdure.exclusive_keys WHERE workspace = p_workspace AND key = p_key);
+END $$;
+
+-- The unfinished run that holds a key, or NULL. The key's row may still name one that has let go of it.
+CREATE OR REPLACE FUNCTION perdure.live_holder(p_workspace text, p_key text) RETURNS perdure.runs LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    newest uuid := perdure.latest(perdure.key_holder(p_workspace, p_key));
+    r perdure.runs;
+BEGIN
+    SELECT * INTO r FROM perdure.runs WHERE id = newest;
+    RETURN CASE WHEN r.finished_at IS NULL AND r.exclusive_key = p_key AND r.awaits_key IS NULL THEN r END;
+END $$;
+
+-- Locks exclusive keys for a client, in one order, waiting if need be. It writes each row, so that a transaction with an
+-- older snapshot fails and does not act on what it saw. Call perdure.pass_key for each before the commit.
+CREATE OR REPLACE FUNCTION perdure.lock_keys(p_workspace text, p_keys text[]) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO perdure.exclusive_keys AS k (workspace, key)
+    SELECT DISTINCT p_workspace, given FROM unnest(p_keys) given ORDER BY given
+    ON CONFLICT (workspace, key) DO UPDATE SET holder = k.holder;
+END $$;
+
+-- Gives a key, whose row is locked, to the next run in line, unless its holder still has it. Returns false if a run's
+-- row was locked, and it must be called again.
+--
+-- Every run of an exclusive flow is made waiting in line, where it is in no index that a claim reads, and only this
+-- function lets it out. Whoever adds a run to a line or ends a holder calls it afterwards: at once if the key's row can
+-- be locked, and else through perdure.rechecks, after their own commit. So of a start and an end that race, the later
+-- call sees both, and no run is left behind a free key.
+--
+-- Messages of Client.send that the holder completed without reading go to the next run, and one is started for them if
+-- none waits. That stops at a run which read none of those that it was handed, and got no more.
+CREATE OR REPLACE FUNCTION perdure.pass_key(p_workspace text, p_key text) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    k perdure.exclusive_keys;
+    last_holder uuid;
+    unread bigint[] := '{}';
+    next_id uuid;
+BEGIN
+    SELECT * INTO k FROM perdure.exclusive_keys WHERE workspace = p_workspace AND key = p_key;
+    IF k.holder IS NOT NULL THEN
+        IF (perdure.live_holder(p_workspace, p_key)).id IS NOT NULL THEN
+            RETURN true;
+        END IF;
+        last_holder := perdure.latest(k.holder);
+        IF (SELECT status FROM perdure.runs WHERE id = last_holder) = 'completed' THEN
+            unread := ARRAY(SELECT id FROM perdure.inbox WHERE address = k.holder AND starts IS NOT NULL ORDER BY id + 0);
+        END IF;
+        IF unread = k.handed THEN
+            unread := '{}';
+        ELSIF unread <> '{}' AND NOT perdure.try_lock_run(last_holder) THEN
+            RETURN false;  -- a delivery has those messages
+        END IF;
+    END IF;
+
+    next_id := perdure.first_in_line(p_workspace, p_key);
+    IF next_id IS NULL AND unread = '{}' THEN
+        DELETE FROM perdure.exclusive_keys WHERE workspace = p_workspace AND key = p_key;
+        RETURN true;
+    ELSIF next_id IS NULL THEN
+        next_id := gen_random_uuid();
+        PERFORM perdure.insert_runs(
+            p_workspace, jsonb_build_array(starts || jsonb_build_object('id', next_id, 'exclusive', p_key)), false
+        ) FROM perdure.inbox WHERE id = unread[1];
+    ELSIF NOT perdure.try_lock_run(next_id) THEN
+        RETURN false;
+    END IF;
+
+    UPDATE perdure.runs SET awaits_key = NULL, reason = CASE WHEN status = 'paused' THEN reason END,
+        ready_at = CASE WHEN status <> 'paused' AND wake_at IS NULL THEN now() END
+    WHERE id = next_id AND num_nonnulls(finished_at) = 0
+    RETURNING coalesce(origin_id, id) INTO k.holder;
+    IF NOT FOUND THEN
+        RETURN false;  -- it was cancelled just before it was locked
+    END IF;
+    UPDATE perdure.exclusive_keys SET holder = k.holder, handed = unread WHERE workspace = p_workspace AND key = p_key;
+    IF unread <> '{}' THEN
+        UPDATE perdure.inbox SET address = k.holder, delivered = true WHERE id = ANY (unread);
+    END IF;
+    RETURN true;
+END $$;
+
+-- Does what a run's start or end calls for: passes its exclusive key on, or gives it the outcome of the run that it
+-- follows. It never waits for a lock. What it cannot do now is left in perdure.rechecks, and it then returns false.
+CREATE OR REPLACE FUNCTION perdure.recheck(p_id uuid) RETURNS bool LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    r record;
+    done bool := true;
+BEGIN
+    SELECT workspace, exclusive_key AS key, outcome_of INTO r FROM perdure.runs WHERE id = p_id;
+    IF r.outcome_of IS NOT NULL THEN
+        done := perdure.take_outcome(p_id, r.outcome_of);
+    ELSIF r.key IS NOT NULL THEN
+        done := CASE WHEN NOT perdure.try_lock_key(r.workspace, r.key) THEN false
+                     WHEN NOT perdure.pass_key(r.workspace, r.key) THEN false
+                     ELSE perdure.apply_overlap(r.workspace, r.key) END;
+    END IF;
+    IF NOT done THEN
+        INSERT INTO perdure.rechecks (run_id) VALUES (p_id);
+    END IF;
+    RETURN done;
+END $$;
+
+-- Tries a batch of what was left. Every delivery calls it, and it returns results of perdure.deliver_to's.
+CREATE OR REPLACE FUNCTION perdure.recheck() RETURNS text[] LANGUAGE plpgsql AS $$
+DECLARE
+    due uuid[];
+    run uuid;
+    outcomes text[] := '{}';
+BEGIN
+    WITH taken AS (
+        DELETE FROM perdure.rechecks
+        WHERE id = ANY (ARRAY(SELECT id FROM perdure.rechecks ORDER BY id LIMIT 200 FOR UPDATE SKIP LOCKED))
+        RETURNING run_id
+    )
+    SELECT ARRAY(SELECT DISTINCT run_id FROM taken) INTO due;
+    FOREACH run IN ARRAY due LOOP
+        outcomes := outcomes || CASE WHEN perdure.recheck(run) THEN '{ready,held,ended}' ELSE '{busy}' END::text[];
+    END LOOP;
+    RETURN ARRAY(SELECT DISTINCT unnest(outcomes));
+END $$;
+
+-- Signals the run that holds the exclusive key of the start `n`, or else makes that run and signals it. Returns the run's
+-- address. A repeat of p_key sends nothing, and returns the run that the first went to.
+--
+-- The holder's row is not locked, so it may be ending at this moment. Its end then finds the key locked and leaves a
+-- recheck, which sees this message and hands it on.
+CREATE OR REPLACE FUNCTION perdure.send(p_workspace text, n jsonb, p_name text, p_payload bytea, p_key text, p_actor text)
+RETURNS uuid LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    value text := n ->> 'exclusive';
+    receiver uuid;
+    earlier uuid;
+BEGIN
+    n := n || '{"overlap": "wait"}';
+    PERFORM perdure.lock_keys(p_workspace, ARRAY[value]);
+    -- One that is cleaning up will not come back to its messages.
+    receiver := coalesce(
+        (SELECT coalesce(origin_id, id) FROM perdure.live_holder(p_workspace, value) WHERE cleanup_until IS NULL),
+        (SELECT coalesce(origin_id, id) FROM perdure.runs WHERE id = (SELECT perdure.first_in_line(p_workspace, value))),
+        (n ->> 'id')::uuid
+    );
+    earlier := perdure.first_receiver(
+        encode(substr(sha256(convert_to(jsonb_build_array(p_workspace, value)::text, 'UTF8')), 1, 16), 'hex')::uuid,
+        'signal:' || p_name, p_key, receiver
+    );
+    IF earlier IS NULL THEN
+        IF receiver = (n ->> 'id')::uuid THEN
+            PERFORM perdure.insert_runs(p_workspace, jsonb_build_array(n), true);
+        END IF;
+        INSERT INTO perdure.inbox (address, topic, payload, starts)
+        VALUES (receiver, 'signal:' || p_name, p_payload, n - '{id,key,delay}'::text[]);
+        PERFORM perdure.record(p_workspace, receiver, p_actor, 'signal', p_name);
+    END IF;
+    PERFORM perdure.settle_key(p_workspace, value, coalesce(earlier, receiver));
+    RETURN coalesce(earlier, receiver);
+END $$;
+
+-- What a client calls after it has put run p_id in the line of a key that it has locked. Cancelling is left to a delivery,
+-- since the client's transaction may be long, and must not keep the holder's row locked.
+CREATE OR REPLACE FUNCTION perdure.settle_key(p_workspace text, p_key text, p_id uuid, p_replaces bool DEFAULT false)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    passed bool := perdure.pass_key(p_workspace, p_key);
+BEGIN
+    IF NOT passed OR (p_replaces AND perdure.key_holder(p_workspace, p_key) <> p_id) THEN
+        INSERT INTO perdure.rechecks (run_id) VALUES (p_id);
+    END IF;
+END $$;
+
+-- Ends a follower as its leader ended. If the leader goes on, it is marked, so that its end has its followers rechecked.
+-- Returns false if either row was locked.
+CREATE OR REPLACE FUNCTION perdure.take_outcome(p_id uuid, p_leader uuid) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    newest uuid := perdure.latest(p_leader);
+    leader perdure.runs;
+BEGIN
+    SELECT * INTO leader FROM perdure.runs WHERE id = newest FOR UPDATE SKIP LOCKED;
+    IF leader.id IS NULL OR leader.continued_as IS NOT NULL OR NOT perdure.try_lock_run(p_id) THEN
+        RETURN false;
+    ELSIF leader.finished_at IS NULL THEN
+        UPDATE perdure.runs SET has_dependents = true WHERE id = leader.id;
+    ELSIF (SELECT finished_at IS NULL FROM perdure.runs WHERE id = p_id) THEN
+        PERFORM perdure.end_run(p_id, leader.status, leader.output, leader.error, leader.reason);
+        PERFORM perdure.note_end(p_id);
+    END IF;
+    RETURN true;
+END $$;
+
+-- Locks an exclusive key for a daemon, which must not wait for an application's transaction. Returns whether it could.
+CREATE OR REPLACE FUNCTION perdure.try_lock_key(p_workspace text, p_key text) RETURNS bool LANGUAGE plpgsql
+SET lock_timeout = '2ms' AS $$
+BEGIN
+    PERFORM FROM perdure.exclusive_keys WHERE workspace = p_workspace AND key = p_key FOR UPDATE SKIP LOCKED;
+    IF FOUND OR EXISTS (SELECT FROM perdure.exclusive_keys WHERE workspace = p_workspace AND key = p_key) THEN
+        RETURN FOUND;
+    END IF;
+    BEGIN
+        -- An insert cannot skip a row that another transaction has inserted and not yet committed.
+        INSERT INTO perdure.exclusive_keys (workspace, key) VALUES (p_workspace, p_key) ON CONFLICT DO NOTHING;
+        RETURN FOUND;
+    EXCEPTION WHEN lock_not_available THEN
+        RETURN false;
+    END;
+END $$;
+
 -- Locks a graph flow's row, making it if need be.
 CREATE OR REPLACE FUNCTION perdure.lock_graph(p_workspace text, p_name text) RETURNS perdure.graphs LANGUAGE plpgsql AS $$
 DECLARE
@@ -2509,11 +3178,12 @@ BEGIN
         f.version := coalesce(newest, 0) + 1;
         INSERT INTO perdure.flows (
             workspace, name, version, queue, input_schema, timeout, concurrency, concurrency_key, rate_count,
-            rate_period, max_runs_per_minute, spend_cap, spend_period, steps, triggers, isolation, source, document, uses
+            rate_period, max_runs_per_minute, spend_cap, spend_period, steps, triggers, isolation, source, document, uses,
+            exclusive, overlap, deadline, on_failure
         ) VALUES (
             p_workspace, f.name, f.version, f.queue, f.input_schema, f.timeout, f.concurrency, f.concurrency_key,
             f.rate_count, f.rate_period, f.max_runs_per_minute, f.spend_cap, f.spend_period, f.steps, f.triggers,
-            f.isolation, p_source, p_document, p_uses
+            f.isolation, p_source, p_document, p_uses, f.exclusive, f.overlap, f.deadline, f.on_failure
         );
     END IF;
     -- A draft with other text is someone's unpublished work, and stays.
@@ -4298,6 +4968,9 @@ END $$;
 
 -- Starts a child of run r, or the run that continues it. If the flow's breaker has tripped, the new run is created
 -- paused. It cannot be refused, because r has already logged that it started it.
+--
+-- A continuation keeps its chain's deadline, and its exclusive key unless it has one of its own. A run with another key
+-- is put in that key's line, and the caller must call perdure.join_line.
 CREATE OR REPLACE FUNCTION perdure.create_relative(r perdure.runs, n jsonb, p_continues bool, p_detached bool)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -4305,88 +4978,70 @@ DECLARE
     new_flow_id bigint := coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(new_flow, (n ->> 'version')::int));
     new_lineage text[] := ARRAY(SELECT DISTINCT unnest(r.lineage || r.flow));
     held text;
+    new_key text;
+    awaits text;
+    due timestamptz := clock_timestamp() + make_interval(secs => (n ->> 'delay')::float8);
 BEGIN
     IF new_flow = ANY (new_lineage) AND NOT p_continues THEN  -- each chain has its own count: perdure.meter_chain
         PERFORM perdure.meter(r.workspace, new_flow_id, 1, 0);
     END IF;
     held := perdure.safety_pause(r.workspace, new_flow);
+    n := perdure.with_declared(n);
+    new_key := coalesce(n ->> 'exclusive', CASE WHEN p_continues THEN r.exclusive_key END);
+    awaits := CASE WHEN NOT p_continues THEN n ->> 'overlap' WHEN new_key IS DISTINCT FROM r.exclusive_key THEN 'wait' END;
     INSERT INTO perdure.runs (
         id, workspace, flow_id, flow, version, status, reason, paused_by, created_at, priority, ready_at, limit_key,
         started_by, parent_id, detached, root_id, origin_id, lineage, replay_depth, has_dependents, seed, tags, input,
-        state, trace
+        state, trace, wake_at, not_before, deadline, exclusive_key, awaits_key, failure_of
     ) VALUES (
         (n ->> 'id')::uuid, r.workspace, new_flow_id, new_flow, (n ->> 'version')::int,
-        CASE WHEN held IS NULL THEN 'pending' ELSE 'paused' END::perdure.status, held,
-        CASE WHEN held IS NOT NULL THEN 'safety' END, clock_timestamp(), r.priority,
-        CASE WHEN held IS NULL THEN now() END, coalesce(n ->> 'limit_key', ''),
+        CASE WHEN held IS NULL THEN 'pending' ELSE 'paused' END::perdure.status,
+        coalesce(held, CASE WHEN awaits IS NOT NULL THEN 'Waiting for its exclusive key' END),
+        CASE WHEN held IS NOT NULL THEN 'safety' END, clock_timestamp(), coalesce((n ->> 'priority')::int, r.priority),
+        CASE WHEN num_nonnulls(held, awaits, due) = 0 THEN now() END, coalesce(n ->> 'limit_key', ''),
         CASE WHEN p_continues THEN r.started_by ELSE r.id END,
         CASE WHEN p_continues THEN r.parent_id ELSE coalesce(r.origin_id, r.id) END, p_detached, coalesce(r.root_id, r.id),
         CASE WHEN p_continues THEN coalesce(r.origin_id, r.id) END, new_lineage, r.replay_depth,
-        p_continues AND r.has_dependents, (n ->> 'seed')::uuid, CASE WHEN p_continues THEN r.tags ELSE '{}' END,
-        decode(n ->> 'input', 'base64'), CASE WHEN p_continues AND new_flow = r.flow THEN r.state END, r.trace
+        p_continues AND r.has_dependents, (n ->> 'seed')::uuid,
+        perdure.with_tags((SELECT tags FROM perdure.runs WHERE id = r.id), n -> 'tags'),  -- this commit may have added one
+        decode(n ->> 'input', 'base64'), CASE WHEN p_continues AND new_flow = r.flow THEN r.state END, r.trace,
+        CASE WHEN held IS NULL THEN due END, CASE WHEN held IS NOT NULL THEN due END,
+        least(CASE WHEN p_continues THEN r.deadline END, clock_timestamp() + make_interval(secs => (n ->> 'deadline')::float8)),
+        new_key, awaits, CASE WHEN p_continues THEN r.failure_of END
     );
 END $$;
 
--- Starts runs for a client or a trigger, and returns their ids in order. Where a key is already taken, the id is that
--- of the run that has it.
+-- Starts runs for a client or a trigger, and returns their ids in order. Where a run's idempotency key is taken, or it
+-- is skipped or debounced, the id is that of the run that stands for it.
 CREATE OR REPLACE FUNCTION perdure.create_runs(p_workspace text, p_runs jsonb) RETURNS uuid[] LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
-DECLARE
-    began timestamptz := clock_timestamp();
-    inserted int;
-    ids uuid[];
-    refusal text;
 BEGIN
-    INSERT INTO perdure.runs (
-        id, workspace, flow_id, flow, version, key, created_at, priority, ready_at, wake_at, limit_key, lineage, seed,
-        tags, input, trace
-    )
-    SELECT n.id, p_workspace, coalesce(n.flow_id, perdure.code_flow(n.flow, n.version)), n.flow, n.version, n.key,
-           began + (n.place - 1) * interval '1 microsecond',
-           coalesce(n.priority, 0), CASE WHEN n.delay IS NULL THEN began END, began + make_interval(secs => n.delay),
-           coalesce(n.limit_key, ''), n.lineage, gen_random_uuid(), coalesce(n.tags, '{}'), decode(n.input, 'base64'),
-           n.trace
-    FROM ROWS FROM (jsonb_to_recordset(p_runs) AS (
-        id uuid, flow_id bigint, flow text, version int, key text, priority int, delay float8, limit_key text,
-        lineage text[], tags text[], input text, trace text
-    )) WITH ORDINALITY n (
-        id, flow_id, flow, version, key, priority, delay, limit_key, lineage, tags, input, trace, place
-    )
-    ORDER BY n.key  -- so that two callers with the same keys cannot deadlock
-    ON CONFLICT (workspace, key) WHERE key IS NOT NULL DO NOTHING;
-    GET DIAGNOSTICS inserted = ROW_COUNT;
-
-    -- Most often no key is taken and no flow is closed.
-    IF inserted = jsonb_array_length(p_runs) THEN
-        SELECT ARRAY(SELECT (n ->> 'id')::uuid FROM jsonb_array_elements(p_runs) n) INTO ids
-        WHERE NOT EXISTS (SELECT FROM perdure.breakers WHERE workspace = p_workspace AND reason IS NOT NULL)
-          AND NOT EXISTS (SELECT FROM perdure.graphs WHERE workspace = p_workspace AND NOT enabled);
-        IF FOUND THEN
-            RETURN ids;
-        END IF;
+    IF EXISTS (
+        SELECT FROM perdure.flows WHERE (exclusive IS NOT NULL OR deadline IS NOT NULL)
+          AND name COLLATE "C" = ANY (ARRAY(SELECT n ->> 'flow' FROM jsonb_array_elements(p_runs) n))
+    ) THEN
+        SELECT jsonb_agg(perdure.with_declared(n) ORDER BY place) INTO p_runs
+        FROM jsonb_array_elements(p_runs) WITH ORDINALITY given (n, place);
     END IF;
-
-    SELECT array_agg(coalesce(taken.id, n.id) ORDER BY n.place), min(CASE
-        WHEN taken.flow <> n.flow THEN
-            format('The key "%s" belongs to run %s of flow %s, so it cannot start %s.', n.key, taken.id, taken.flow, n.flow)
-        WHEN taken.id <> n.id THEN NULL
-        WHEN b.reason IS NOT NULL THEN perdure.safety_pause(p_workspace, n.flow)
-        WHEN NOT g.enabled THEN format('Flow %s is switched off. Switch it on with: perdure enable %s', n.flow, n.flow)
-    END) INTO ids, refusal
-    FROM ROWS FROM (jsonb_to_recordset(p_runs) AS (id uuid, flow text, key text)) WITH ORDINALITY n (id, flow, key, place)
-    LEFT JOIN LATERAL (SELECT id, flow FROM perdure.runs WHERE workspace = p_workspace AND key = n.key LIMIT 1) taken ON true
-    LEFT JOIN perdure.breakers b ON b.workspace = p_workspace AND b.flow = n.flow
-    LEFT JOIN perdure.graphs g ON g.workspace = p_workspace AND g.name = n.flow;
-    IF refusal IS NOT NULL THEN
-        RAISE '%', refusal USING ERRCODE = 'PD002';
-    ELSIF inserted = 0 THEN
-        PERFORM perdure.wait_for_standby(ids[1]);
+    IF p_runs @? '$[*].exclusive' THEN
+        RETURN perdure.create_exclusive_runs(p_workspace, p_runs);
     END IF;
-    RETURN ids;
+    RETURN perdure.insert_runs(p_workspace, p_runs, true);
+END $$;
+
+-- Whether p_address, the first run of a chain, is r's parent, its parent's parent, and so on.
+CREATE OR REPLACE FUNCTION perdure.descends_from(r perdure.runs, p_address uuid) RETURNS bool LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    ancestor uuid := r.parent_id;
+BEGIN
+    WHILE ancestor <> p_address LOOP
+        ancestor := (SELECT parent_id FROM perdure.runs WHERE id = ancestor);
+    END LOOP;
+    RETURN coalesce(ancestor = p_address, false);
 END $$;
 
 -- Ends a run. Every way of finishing goes through here, with the run's row already locked. `p_log` is the whole log as
--- one file; without it, a daemon compacts the log later. Returns whether it put messages in an inbox.
+-- one file; without it, a daemon compacts the log later. Returns whether it left work for a delivery.
 CREATE OR REPLACE FUNCTION perdure.end_run(
     p_id uuid, p_status perdure.status, p_output bytea DEFAULT NULL, p_error bytea DEFAULT NULL,
     p_reason text DEFAULT NULL, p_log bytea DEFAULT NULL, p_continued_as uuid DEFAULT NULL
@@ -4394,6 +5049,7 @@ CREATE OR REPLACE FUNCTION perdure.end_run(
 DECLARE
     head perdure.heads := perdure.close_head(p_id);
     r record;
+    posted bool;
 BEGIN
     UPDATE perdure.runs SET
         status = p_status, output = p_output, error = p_error, reason = p_reason, continued_as = p_continued_as,
@@ -4403,7 +5059,7 @@ BEGIN
         topics = NULL, resuming = false, pause_requested = false, paused_by = NULL, diverged_builds = NULL
     WHERE id = p_id
     RETURNING coalesce(origin_id, id) AS address, origin_id, parent_id, entries, mail, has_dependents, flow, workspace,
-        limit_key INTO r;
+        limit_key, exclusive_key, awaits_key, cleanup_until INTO r;
     -- Also if it held none: it may have been the run whose turn it was.
     PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);
 
@@ -4419,7 +5075,7 @@ BEGIN
         DELETE FROM perdure.backoffs WHERE run_id = p_id;
         INSERT INTO perdure.inbox (address, topic)
         SELECT coalesce(origin_id, id), 'cancel' FROM perdure.runs
-        WHERE parent_id = r.address AND finished_at IS NULL AND (p_status = 'cancelled' OR NOT detached);
+        WHERE parent_id = r.address AND finished_at IS NULL AND ((p_status = 'cancelled' AND r.cleanup_until IS NULL) OR NOT detached);
     END IF;
 
     IF p_continued_as IS NOT NULL THEN
@@ -4427,7 +5083,7 @@ BEGIN
     END IF;
     IF r.mail > 0 OR r.origin_id IS NOT NULL THEN
         -- Unread signals stay, for a replay.
-        DELETE FROM perdure.inbox WHERE address = r.address AND payload IS NULL;
+        DELETE FROM perdure.inbox WHERE address = r.address AND (payload IS NULL OR topic = 'cleanup');
     END IF;
     IF r.origin_id IS NOT NULL THEN
         DELETE FROM perdure.chains WHERE id = r.origin_id;
@@ -4435,7 +5091,30 @@ BEGIN
     IF r.parent_id IS NOT NULL THEN
         INSERT INTO perdure.inbox (address, topic) VALUES (r.parent_id, 'child:' || r.address);
     END IF;
-    RETURN r.has_dependents OR r.parent_id IS NOT NULL;
+    posted := r.has_dependents OR r.parent_id IS NOT NULL;
+    IF r.has_dependents THEN
+        INSERT INTO perdure.rechecks (run_id) SELECT id FROM perdure.runs WHERE outcome_of = r.address;
+    END IF;
+    IF r.exclusive_key IS NOT NULL AND r.awaits_key IS NULL THEN
+        posted := NOT perdure.recheck(p_id) OR posted;
+    END IF;
+    IF p_status = 'failed' THEN
+        posted := perdure.start_on_failure(p_id) OR posted;
+    END IF;
+    RETURN posted;
+END $$;
+
+-- Fails a run, whose row is locked, for a cause that the database has found. Returns what perdure.end_run does.
+CREATE OR REPLACE FUNCTION perdure.fail_run(p_id uuid, p_code text, p_message text, p_log bytea DEFAULT NULL)
+RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    posted bool := perdure.end_run(p_id, 'failed', p_log => p_log, p_error => perdure.json_value(jsonb_build_object(
+        'code', p_code, 'message', p_message, 'provider_status', NULL, 'retryable', false, 'detail', NULL, 'step', NULL,
+        'traceback', NULL
+    ), 'The error', 1));
+BEGIN
+    PERFORM perdure.note_end(p_id);
+    RETURN posted;
 END $$;
 
 -- The flow that a name means in a workspace. A graph flow hides a code flow of the same name. With no version, it is a
@@ -4487,6 +5166,72 @@ BEGIN
     WHERE named.newest IS NULL OR newest.finished_at IS NOT NULL;
 END $$;
 
+-- Inserts runs that have no parent, and returns their ids in order. Where a key is already taken, the id is that of the
+-- run that has it. A run with an exclusive key is put in that key's line, and the caller sees to the rest.
+--
+-- Unless p_may_refuse, nobody could be told that the flow's breaker has tripped, so the run is made, and paused.
+CREATE OR REPLACE FUNCTION perdure.insert_runs(p_workspace text, p_runs jsonb, p_may_refuse bool) RETURNS uuid[]
+LANGUAGE plpgsql AS $$
+DECLARE
+    began timestamptz := clock_timestamp();
+    inserted int;
+    ids uuid[];
+    refusal text;
+BEGIN
+    INSERT INTO perdure.runs (
+        id, workspace, flow_id, flow, version, key, created_at, priority, ready_at, wake_at, limit_key, lineage, seed,
+        tags, input, trace, deadline, exclusive_key, awaits_key, reason
+    )
+    SELECT n.id, p_workspace, coalesce(n.flow_id, perdure.code_flow(n.flow, n.version)), n.flow, n.version, n.key,
+           began + (n.place - 1) * interval '1 microsecond', coalesce(n.priority, 0),
+           CASE WHEN n.delay IS NULL AND n.exclusive IS NULL THEN began END, began + make_interval(secs => n.delay),
+           coalesce(n.limit_key, ''), n.lineage, gen_random_uuid(), coalesce(n.tags, '{}'), decode(n.input, 'base64'),
+           n.trace, began + make_interval(secs => n.deadline), n.exclusive,
+           CASE WHEN n.exclusive IS NULL THEN NULL WHEN n.overlap = 'replace' AND p_may_refuse THEN 'replace' ELSE 'wait' END,
+           CASE WHEN n.exclusive IS NOT NULL THEN 'Waiting for its exclusive key' END
+    FROM ROWS FROM (jsonb_to_recordset(p_runs) AS (
+        id uuid, flow_id bigint, flow text, version int, key text, priority int, delay float8, limit_key text,
+        lineage text[], tags text[], input text, trace text, deadline float8, exclusive text, overlap text
+    )) WITH ORDINALITY n (
+        id, flow_id, flow, version, key, priority, delay, limit_key, lineage, tags, input, trace, deadline, exclusive,
+        overlap, place
+    )
+    ORDER BY n.key  -- so that two callers with the same keys cannot deadlock
+    ON CONFLICT (workspace, key) WHERE key IS NOT NULL DO NOTHING;
+    GET DIAGNOSTICS inserted = ROW_COUNT;
+
+    -- Most often no key is taken and no flow is closed.
+    IF inserted = jsonb_array_length(p_runs) THEN
+        SELECT ARRAY(SELECT (n ->> 'id')::uuid FROM jsonb_array_elements(p_runs) n) INTO ids
+        WHERE NOT EXISTS (SELECT FROM perdure.breakers WHERE workspace = p_workspace AND reason IS NOT NULL)
+          AND NOT EXISTS (SELECT FROM perdure.graphs WHERE workspace = p_workspace AND NOT enabled);
+        IF FOUND THEN
+            RETURN ids;
+        END IF;
+    END IF;
+
+    SELECT array_agg(coalesce(taken.id, n.id) ORDER BY n.place), min(CASE
+        WHEN taken.flow <> n.flow THEN
+            format('The key "%s" belongs to run %s of flow %s, so it cannot start %s.', n.key, taken.id, taken.flow, n.flow)
+        WHEN taken.id <> n.id THEN NULL
+        WHEN b.reason IS NOT NULL THEN perdure.safety_pause(p_workspace, n.flow)
+        WHEN NOT g.enabled THEN format('Flow %s is switched off. Switch it on with: perdure enable %s', n.flow, n.flow)
+    END) INTO ids, refusal
+    FROM ROWS FROM (jsonb_to_recordset(p_runs) AS (id uuid, flow text, key text)) WITH ORDINALITY n (id, flow, key, place)
+    LEFT JOIN LATERAL (SELECT id, flow FROM perdure.runs WHERE workspace = p_workspace AND key = n.key LIMIT 1) taken ON true
+    LEFT JOIN perdure.breakers b ON b.workspace = p_workspace AND b.flow = n.flow
+    LEFT JOIN perdure.graphs g ON g.workspace = p_workspace AND g.name = n.flow;
+    IF refusal IS NOT NULL AND NOT p_may_refuse THEN
+        UPDATE perdure.runs SET status = 'paused', paused_by = 'safety', reason = refusal, ready_at = NULL
+        WHERE id = ANY (ids) AND perdure.safety_pause(p_workspace, flow) IS NOT NULL;
+    ELSIF refusal IS NOT NULL THEN
+        RAISE '%', refusal USING ERRCODE = 'PD002';
+    ELSIF inserted = 0 THEN
+        PERFORM perdure.wait_for_standby(ids[1]);
+    END IF;
+    RETURN ids;
+END $$;
+
 -- The timestamp for a count of microseconds since 1970, which is how logs hold time.
 CREATE OR REPLACE FUNCTION perdure.instant(micros bigint) RETURNS timestamptz LANGUAGE sql STABLE
 RETURN timestamptz 'epoch' + micros / 1000000 * interval '1 second' + micros % 1000000 * interval '1 microsecond';
@@ -4531,6 +5276,26 @@ END $$;
 CREATE OR REPLACE FUNCTION perdure.micros(moment timestamptz) RETURNS bigint LANGUAGE sql STABLE
 RETURN (extract(epoch FROM moment) * 1000000)::bigint;
 
+-- Gives a replay's new child the plan that was stored for the child that stopped.
+CREATE OR REPLACE FUNCTION perdure.resume_child(p_id uuid, p_version int, stopped perdure.runs, plan perdure.child_plans)
+RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF perdure.take_over(p_id, plan.children) IS NOT NULL THEN
+        RETURN;
+    ELSIF stopped.version <> p_version THEN
+        plan.entries := plan.loose_entries;
+        plan.log := plan.loose_log;
+    END IF;
+    UPDATE perdure.runs SET
+        replay_of = stopped.id, claim_reason = 'replay', entries = plan.entries, has_dependents = plan.children <> '{}',
+        tags = stopped.tags, state = stopped.state, events_since = coalesce(stopped.events_since, stopped.created_at)
+    WHERE id = p_id;
+    IF plan.entries > 0 THEN
+        INSERT INTO perdure.checkpoints VALUES (p_id, 0, plan.entries, plan.log);
+    END IF;
+    PERFORM perdure.pass_signals(stopped.id, p_id, plan.signals);
+END $$;
+
 -- The message for a flow whose safety breaker has tripped, or NULL if it has not.
 CREATE OR REPLACE FUNCTION perdure.safety_pause(p_workspace text, p_flow text) RETURNS text LANGUAGE sql STABLE
 RETURN (
@@ -4558,29 +5323,96 @@ BEGIN
             'flow', stopped.flow, 'flow_id', stopped.flow_id, 'version', stopped.version, 'seed', stopped.seed,
             'limit_key', stopped.limit_key, 'input', encode(stopped.input, 'base64')
         );
+        n := n - '{exclusive,overlap}'::text[] || jsonb_strip_nulls(jsonb_build_object(
+            'exclusive', stopped.exclusive_key, 'overlap', CASE WHEN stopped.exclusive_key IS NOT NULL THEN 'wait' END
+        ));
+    END IF;
+    IF stopped.id IS NOT NULL AND stopped.outcome_of IS NULL THEN
+        n := n - '{key,delay}'::text[];  -- the child that stopped has the key, and has waited
     END IF;
     PERFORM perdure.create_relative(r, n, false, (e ->> 'detached')::bool);
     IF r.original_id IS NOT NULL THEN
         UPDATE perdure.runs SET original_id = r.original_id WHERE id = child;
     END IF;
-    IF plan.run_id IS NULL THEN
-        RETURN;
-    ELSIF perdure.take_over(child, plan.children) IS NOT NULL THEN
-        RETURN;
+    IF plan.run_id IS NOT NULL AND stopped.outcome_of IS NULL THEN
+        PERFORM perdure.resume_child(child, (n ->> 'version')::int, stopped, plan);
+    END IF;
+    IF n ? 'key' THEN
+        PERFORM perdure.take_child_key(child, n ->> 'key');
+    END IF;
+    PERFORM perdure.join_line(child);
+END $$;
+
+-- Starts the flow that a failed run's `on_failure` names, if any, with the run's id and its error. Returns whether it did.
+CREATE OR REPLACE FUNCTION perdure.start_on_failure(p_id uuid) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    failed record;
+    handler perdure.flows;
+    new_id uuid := gen_random_uuid();
+    error bytea;
+    input bytea;
+BEGIN
+    SELECT r.*, f.on_failure, f.on_failure_version INTO failed
+    FROM perdure.runs r, LATERAL (SELECT * FROM perdure.flows WHERE id = r.flow_id LIMIT 1) f WHERE r.id = p_id;
+    IF failed.on_failure IS NULL OR num_nonnulls(failed.failure_of, failed.outcome_of) > 0 THEN
+        RETURN false;
+    END IF;
+    -- Not by perdure.find_flow alone, which raises for a draft. If the flow is unknown, the run waits for a worker with it.
+    IF failed.on_failure_version IS NULL AND NOT EXISTS (
+        SELECT FROM perdure.graphs WHERE workspace = failed.workspace AND name = failed.on_failure AND active IS NULL
+    ) THEN
+        handler := perdure.find_flow(failed.workspace, failed.on_failure, NULL);
+    END IF;
+    handler.version := coalesce(handler.version, failed.on_failure_version, 1);
+    handler.id := coalesce(handler.id, perdure.code_flow(failed.on_failure, handler.version));
+
+    -- The input is put together in the error's own format. In MessagePack the error is a map, whose last member, the
+    -- exception, is empty for a run and is no field of ErrorInfo.
+    error := substr(failed.error, 2);
+    IF get_byte(failed.error, 0) = 2 THEN
+        input := '\x02' || convert_to(format('{"run_id": "%s", "error": ', p_id), 'UTF8') || error || '\x7d'::bytea;
+    ELSE
+        IF get_byte(error, 0) = 136 AND substr(error, length(error) - 10) = '\xa9'::bytea || 'exception'::bytea || '\xc0'::bytea THEN
+            error := set_byte(substr(error, 1, length(error) - 11), 0, 135);
+        END IF;
+        input := '\x0182a6'::bytea || 'run_id'::bytea || '\xd924'::bytea || convert_to(p_id::text, 'UTF8')
+            || '\xa5'::bytea || 'error'::bytea || error;
     END IF;
 
-    IF stopped.version <> (n ->> 'version')::int THEN
-        plan.entries := plan.loose_entries;
-        plan.log := plan.loose_log;
+    IF failed.on_failure = ANY (failed.lineage || failed.flow) THEN
+        PERFORM perdure.meter(failed.workspace, handler.id, 1, 0);
     END IF;
-    UPDATE perdure.runs SET
-        replay_of = stopped.id, claim_reason = 'replay', entries = plan.entries, has_dependents = plan.children <> '{}',
-        tags = stopped.tags, state = stopped.state, events_since = coalesce(stopped.events_since, stopped.created_at)
-    WHERE id = child;
-    IF plan.entries > 0 THEN
-        INSERT INTO perdure.checkpoints VALUES (child, 0, plan.entries, plan.log);
+    PERFORM perdure.insert_runs(failed.workspace, jsonb_build_array(perdure.with_declared(jsonb_build_object(
+        'id', new_id, 'flow_id', handler.id, 'flow', failed.on_failure, 'version', handler.version,
+        'priority', failed.priority, 'tags', failed.tags, 'trace', failed.trace, 'input', encode(input, 'base64'),
+        'lineage', ARRAY(SELECT DISTINCT unnest(failed.lineage || failed.flow))
+    ))), false);
+    UPDATE perdure.runs SET failure_of = p_id, root_id = coalesce(failed.root_id, p_id) WHERE id = new_id;
+    PERFORM perdure.recheck(new_id);
+    RETURN true;
+END $$;
+
+-- Gives a new child its idempotency key. If another run has that, the child follows it.
+CREATE OR REPLACE FUNCTION perdure.take_child_key(p_id uuid, p_key text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    child perdure.runs;
+    taken record;
+BEGIN
+    UPDATE perdure.runs SET key = p_key WHERE id = p_id;
+EXCEPTION WHEN unique_violation THEN
+    SELECT * INTO child FROM perdure.runs WHERE id = p_id;
+    SELECT id, flow INTO taken FROM perdure.runs WHERE workspace = child.workspace AND key = p_key;
+    IF taken.id IS NULL THEN
+        PERFORM perdure.take_child_key(p_id, p_key);  -- retention has just deleted it
+    ELSIF taken.flow <> child.flow THEN
+        PERFORM perdure.fail_run(p_id, 'REFUSED', format(
+            'The key "%s" belongs to run %s of flow %s, so it cannot start %s.', p_key, taken.id, taken.flow, child.flow
+        ));
+    ELSIF perdure.descends_from(child, taken.id) THEN
+        PERFORM perdure.fail_run(p_id, 'DEADLOCK', format('The key "%s" belongs to its ancestor, run %s.', p_key, taken.id));
+    ELSE
+        PERFORM perdure.follow(p_id, taken.id);
     END IF;
-    PERFORM perdure.pass_signals(stopped.id, child, plan.signals);
 END $$;
 
 -- Trips a flow's safety breaker. If it has tripped already, the first reason is kept.
@@ -4591,12 +5423,58 @@ BEGIN
     ON CONFLICT (workspace, flow) DO UPDATE SET reason = coalesce(b.reason, p_reason);
 END $$;
 
+-- Locks a run's row, unless another transaction has it. Returns whether it could.
+CREATE OR REPLACE FUNCTION perdure.try_lock_run(p_id uuid) RETURNS bool LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM FROM perdure.runs WHERE id = p_id FOR UPDATE SKIP LOCKED;
+    RETURN FOUND;
+END $$;
+
 -- Makes this transaction's commit wait for the synchronous standby. Call it before answering "that is already done".
 -- After a crash the primary can show commits that the standby lacks, and only a transaction that has written something
 -- waits for the standby. This row lock counts as a write, and blocks nobody.
 CREATE OR REPLACE FUNCTION perdure.wait_for_standby(p_run uuid) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM FROM perdure.flows WHERE id = (SELECT flow_id FROM perdure.runs WHERE id = p_run) FOR KEY SHARE;
+END $$;
+
+-- The start `n`, with the exclusive key and the deadline that its flow declares. Python puts them there itself, unless
+-- its code or its release is older than the flow's.
+CREATE OR REPLACE FUNCTION perdure.with_declared(n jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE
+    flow_id bigint := coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(n ->> 'flow', (n ->> 'version')::int));
+    f record;
+    path text[];
+    input bytea;
+    value jsonb;
+BEGIN
+    SELECT exclusive, overlap, deadline INTO f FROM perdure.flows WHERE id = flow_id;
+    IF f.deadline IS NOT NULL THEN
+        n := jsonb_build_object('deadline', f.deadline) || n;
+    END IF;
+    IF f.exclusive IS NULL OR n ? 'exclusive' THEN
+        RETURN n;
+    ELSIF f.exclusive <> '' THEN
+        path := string_to_array(f.exclusive, '.');
+        input := decode(n ->> 'input', 'base64');
+        value := coalesce(
+            perdure.stored_field(input, path),
+            (SELECT input_schema -> 'properties' -> path[1] -> 'default' #> path[2:] FROM perdure.flows WHERE id = flow_id)
+        );
+    END IF;
+    RETURN n || jsonb_build_object('exclusive', perdure.exclusive_key(n ->> 'flow', value #>> '{}'), 'overlap', f.overlap);
+END $$;
+
+-- p_tags, and then those of the JSON array p_more that it lacks. Past the limit of 100, the first of p_tags give way.
+CREATE OR REPLACE FUNCTION perdure.with_tags(p_tags text[], p_more jsonb) RETURNS text[] LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    merged text[];
+BEGIN
+    IF p_more IS NULL THEN
+        RETURN p_tags;
+    END IF;
+    merged := p_tags || ARRAY(SELECT tag FROM jsonb_array_elements_text(p_more) tag WHERE tag <> ALL (p_tags));
+    RETURN merged[greatest(1, cardinality(merged) - 99):];
 END $$;
 
 -- Wakes every run that waits for a connection. The caller holds the connection's lock. A wait whose row is locked is
@@ -4973,14 +5851,15 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (24, 15),
     (25, 15),
     (26, 15),
-    (27, 15);
+    (27, 15),
+    (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 27,
-    "digest": "cf158fe8603c3a00",
+    "revision": 29,
+    "digest": "d137cf3546802d35",
     "sources": {
         "add_durations": "8052b8ddc8585fb8",
-        "add_flows": "5e41ccfeac479ce3",
+        "add_flows": "1582b5ab6beba365",
         "add_table": "6f60f8847790b55d",
         "admit": "8e0e62bf65ec0b9d",
         "announce_build": "5d198de25462410d",
@@ -4989,12 +5868,15 @@ UPDATE perdure.migrations SET functions = '{
         "answers": "0b6539d675063849",
         "apply_effects": "86f44f39c21bfe6e",
         "apply_extra": "c83f3cddb15a260b",
+        "apply_overlap": "053f1e1a9e8c6c36",
         "attend": "b15a40aa5b663787",
         "back_off": "813e0ecf2f0a7f3a",
         "backlog": "d3294de97f2cab31",
         "better_builds": "04df73fae05c9a5d",
         "call_waiters": "f718e1336fb0095a",
-        "cancel": "db28fafb646ddd23",
+        "cancel": "d02d3a2de63d0e93",
+        "cancel_run": "772fc5d74efe2e25",
+        "cancel_spawned": "3f9c4672c849a38e",
         "candidate_runs": "fb23b2710f436ffa",
         "carry_events": "d34b376c2b2edafa",
         "check_name": "7bc556a739578c40",
@@ -5010,18 +5892,22 @@ UPDATE perdure.migrations SET functions = '{
         "connect": "ba5e1fc3b72502b5",
         "connection_lock": "8c15df93c339bd66",
         "connection_stays": "1e1a6c3f8c535836",
-        "continue_run": "b43fd053ae088068",
-        "create_relative": "cc629d49418e6437",
-        "create_replay": "ffb6dbd5e801f4e5",
-        "create_runs": "0afe30667009bcdb",
+        "continue_run": "91bff85f28c6577b",
+        "create_exclusive_runs": "1b19c867216ecf2b",
+        "create_relative": "60d204a663f7b5fd",
+        "create_replay": "fb61a4384518a58b",
+        "create_runs": "eaff9eb9cca1e09c",
+        "debounce": "9a69b9bb14ebc837",
         "declared_spec": "ed3e2f6b85a6667c",
         "delete_events": "af2e6a9826ca06be",
         "delete_runs": "8a98663d0207baa9",
         "deliver": "0a2d8de61eb2dca4",
         "deliver_to": "93dcd07900ad3c1a",
         "demand": "a9fcda342a7354eb",
-        "end_claim": "2e652cbdf376250b",
-        "end_run": "b78ea778c165a0f0",
+        "descends_from": "dc4ef822f378f7c0",
+        "end_cancelled": "6a8cf8ee2dea3e83",
+        "end_claim": "32c756a3a41e78c1",
+        "end_run": "2e4f316cd7f7ff8d",
         "end_turn": "e78622bfbfa99016",
         "ended_between": "efefa2fdd87cdda5",
         "ended_durations": "5b83ce9ded13db81",
@@ -5029,20 +5915,26 @@ UPDATE perdure.migrations SET functions = '{
         "event_kind": "f972de54d569380d",
         "events_settled": "bb3bccd980b1e924",
         "exchange": "762f4efc1254f16c",
+        "exclusive_key": "3768cf2e21137b95",
+        "expire_runs": "9326434813c1385c",
         "expire_tables": "acdace2b6f6ba8a4",
+        "fail_run": "f58923528d61e19d",
         "failed_in_a_row": "4a4583ec7f02e8ba",
         "failure_groups": "7ea2243672317db0",
         "fence": "4d30a375e9afc0bb",
         "find_flow": "a8bb544718e4dfdb",
         "find_run": "70facf932e90bb99",
+        "finish_cleanup": "417baa6887128fcb",
         "finish_refresh": "cff497fc88c75da1",
         "finished_runs": "69777fce5247ea0f",
         "fire_trigger": "13824f7fbca77df9",
+        "first_in_line": "7bc93dc9974a6f50",
         "first_receiver": "43ac144f02384dc7",
         "flow_durations": "604f06be0e0edbc1",
         "flow_health": "160a31cb527f2d04",
         "flows_with_runs": "9d92d11147a5d8bc",
-        "follow_builds": "a51480faae377cac",
+        "follow": "cdde6966360ece33",
+        "follow_builds": "c5059a9754d7f6b5",
         "forget_output": "85addf2c4ab57687",
         "forget_runs": "6f90690b79bc68a6",
         "give_back_permit": "7f97bb57bb9dadea",
@@ -5053,23 +5945,31 @@ UPDATE perdure.migrations SET functions = '{
         "index_failure": "fb6783c7a8b48b6b",
         "index_tags": "f7eaf9648fead415",
         "input_has": "d226effe503c3a84",
+        "insert_runs": "e7b577555423110c",
         "instant": "4f6be7f7f6811463",
         "intervene": "c41c9bb0a5ebf1ff",
         "is_handled": "fe521816ef4ae15e",
         "is_pinned": "5056edb9454e0234",
         "is_served": "d71879b3b932d4fc",
         "is_suspended": "db70368ce6976535",
+        "is_untold": "170849e5c0c855fe",
+        "join_line": "53692f50df511d69",
         "json_value": "5e63ef9fa26dacf3",
         "keep_matching": "3d5288d4d55055e8",
+        "keep_waiting": "48f3225e04ee0f0d",
         "key_gate": "47ef10932056d7e9",
+        "key_holder": "0229f82c90f8e3d0",
         "lanes": "84e9ab4259734f33",
         "latest": "45a3f69bea9eac86",
         "let_go": "99985e7582ef9837",
         "let_out": "13887fc8c0512cce",
+        "lifecycle_reason": "71d4b9d38e04a2b4",
         "list_runs": "9ed20dbd67364cfd",
         "live_builds": "6e95b936434547ab",
+        "live_holder": "5ecb721dfb2e1ed9",
         "live_triggers": "4d50a5ce612e3059",
         "lock_graph": "d0fb4837d3365ece",
+        "lock_keys": "9deb85bfe1ec8129",
         "lock_limits": "dc7904016424377f",
         "lock_run": "adde5847f0d8110e",
         "log_length": "159ca99bc871d32e",
@@ -5087,6 +5987,7 @@ UPDATE perdure.migrations SET functions = '{
         "packed_end": "61aa3c730e85a6da",
         "packed_head": "f995048cad3bbf2d",
         "packed_scalar": "d1e301d09725d55d",
+        "pass_key": "8f47fd21d1b1d74f",
         "pass_on": "5c146a3120639a15",
         "pass_signals": "10d6543495744cc6",
         "pause": "383c5483e186ae76",
@@ -5094,11 +5995,12 @@ UPDATE perdure.migrations SET functions = '{
         "permit_counts": "6e9de063045c756b",
         "post_message": "e2b37e2bf16be059",
         "post_signal": "8e462249b5290a75",
-        "publish": "08491804fb42ba4e",
+        "publish": "d488475edcdd5e5a",
         "put_back": "fc8cd772d410ad2b",
         "queue_backlogs": "9e6410a4bcd3428d",
         "read_mail": "a3ee1e51669cad6b",
         "read_stream": "19595aecee8ae738",
+        "recheck": "c57ebdec35671b14",
         "record": "065e83de0696213a",
         "record_control": "c8d661e2df172a1d",
         "refusal": "c683c3f98507c93f",
@@ -5108,6 +6010,7 @@ UPDATE perdure.migrations SET functions = '{
         "request_connection": "39f5dc309fadea2a",
         "resolve": "120cfc16d68ce946",
         "resume": "9e42c58d0f7ec5c8",
+        "resume_child": "f2c11ff7fdf32a47",
         "retain": "ac38942e9db874eb",
         "retry": "3e2f0d5fc88c3fdb",
         "return_permit": "bbeb75669a5142ea",
@@ -5118,14 +6021,18 @@ UPDATE perdure.migrations SET functions = '{
         "seal": "9c868bc243f05f0f",
         "search_runs": "930406b370d4e94e",
         "secrets_stamp": "141b86ee8a3b570e",
+        "send": "480f0fe207508c4b",
         "send_signal": "db4c54bb192e89a2",
         "serves": "e82273e090a09140",
         "set_aside": "3a7242d2acca978d",
         "set_aside_all": "e1c1c22c7312271c",
+        "set_cleanup": "79510630df1d71a9",
+        "settle_key": "d5e3e14b7cc5c49c",
         "shares": "716f8721affbd0ed",
         "signal": "da32a49dbbd6a767",
-        "start": "facc22a146191060",
-        "start_child": "bc00e5f4ee590e09",
+        "start": "e7f9382b17194dc1",
+        "start_child": "c8060207b0e98c27",
+        "start_on_failure": "efb1ef136713c12d",
         "step_name": "f9f7bab2cc9eed29",
         "store_output": "51f045f41d104823",
         "stored_field": "0519764a075787c6",
@@ -5134,10 +6041,12 @@ UPDATE perdure.migrations SET functions = '{
         "suspended_flows": "be039fa7df548064",
         "suspension_of": "17751be36215c5a7",
         "suspension_reason": "bc4fe82894571e95",
-        "sweep": "51a6f686d8e48592",
+        "sweep": "722f8f6fac636ac7",
         "sweep_limits": "118d2dd3995ceb61",
         "sync_triggers": "44be09c5bd886a83",
         "tables_in": "12e4b628c1b30abc",
+        "take_child_key": "02bea74b38c125f0",
+        "take_outcome": "606944e0981da9dc",
         "take_over": "68a97cc4cb37749c",
         "take_permit": "45cb0861e9dee45d",
         "take_uploads": "d1621f87f2c2b7de",
@@ -5148,6 +6057,8 @@ UPDATE perdure.migrations SET functions = '{
         "triggers_of": "5a90e419bb4e88fb",
         "trip": "3bd95cafa391702c",
         "troubles": "3b67474492341801",
+        "try_lock_key": "faaa67e8dd7d2e39",
+        "try_lock_run": "be22c0f670038995",
         "ungate": "dba616302e985a46",
         "unneeded": "4d1cef62208d6438",
         "unpause": "14d076959c8108b3",
@@ -5155,8 +6066,10 @@ UPDATE perdure.migrations SET functions = '{
         "unsuspend": "8a7ef9e303c592b1",
         "wait_for_standby": "4720d9c94576b9aa",
         "wanted_by_builds": "205dffa1b8eb4e7f",
+        "with_declared": "380c1377dd184e9b",
+        "with_tags": "90524b1a1fea7b16",
         "workspace_settings": "2a9b8c939c73431d"
     }
-}' WHERE version = 27;
+}' WHERE version = 28;
 
 COMMIT;

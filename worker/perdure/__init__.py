@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from perdure.engine.context import now, patched, random, secret, spend, tag, uuid
     from perdure.engine.flow import Flow, FlowCall, flow
     from perdure.engine.hooks import around_step, lifespan
+    from perdure.engine.output import progress, stream
     from perdure.engine.parallel import each, pages, race
     from perdure.engine.run_logging import log
     from perdure.engine.sagas import Saga, saga
@@ -44,6 +45,8 @@ if TYPE_CHECKING:
     )
     from perdure.model.health import FailureGroup
     from perdure.model.inbox import Decision
+    from perdure.model.output import StreamItem
+    from perdure.model.permits import Limit
     from perdure.model.registry import register
     from perdure.model.runs import Retrying, RunInfo, RunSummary, Status, StepInfo, UnreadSignal, WaitInfo
     from perdure.model.secrets import Secret
@@ -61,6 +64,7 @@ _HOMES = {
     "engine.flow": "Flow FlowCall flow",
     "engine.hooks": "around_step lifespan",
     "engine.run_logging": "log",
+    "engine.output": "progress stream",
     "engine.parallel": "each pages race",
     "engine.waits.approvals": "approval form",
     "engine.scope": "context",
@@ -71,6 +75,8 @@ _HOMES = {
     "model.connections": "OAuth2",
     "model.errors": "ErrorInfo InvalidInput NotFound PerdureError Refused RunCancelled RunFailed StepError Unavailable",
     "model.inbox": "Decision",
+    "model.output": "StreamItem",
+    "model.permits": "Limit",
     "model.registry": "register",
     "model.runs": "Retrying UnreadSignal RunInfo RunSummary Status StepInfo WaitInfo",
     "model.secrets": "Secret",
@@ -92,6 +98,7 @@ __all__ = [
     "Flow",
     "FlowCall",
     "InvalidInput",
+    "Limit",
     "NotFound",
     "OAuth2",
     "PerdureError",
@@ -110,6 +117,7 @@ __all__ = [
     "Step",
     "StepError",
     "StepInfo",
+    "StreamItem",
     "SyncClient",
     "SyncRun",
     "Unavailable",
@@ -130,6 +138,7 @@ __all__ = [
     "now",
     "pages",
     "patched",
+    "progress",
     "race",
     "random",
     "receive",
@@ -144,6 +153,7 @@ __all__ = [
     "spend",
     "state",
     "step",
+    "stream",
     "tag",
     "transaction",
     "uuid",

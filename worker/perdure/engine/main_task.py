@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import functools
 from collections.abc import AsyncGenerator, Awaitable, Container
 from contextlib import suppress
 from contextvars import Context, copy_context
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from perdure.engine.admission import Admission
+from perdure.engine.output import FlowOutput
 from perdure.engine.run_logging import Transcript
 from perdure.engine.scope import FlowError, Scope, fork_context
 from perdure.engine.spinning import Spin
@@ -51,6 +53,10 @@ class MainTask:
         self._failures: dict[int, tuple[BaseException | None, Entry]] = {}  # by the exception's id
         self._continuation: NewRun | None = None
         self._task: asyncio.Task[Any] | None = None
+
+    @functools.cached_property
+    def output(self) -> FlowOutput:
+        return FlowOutput(self._execution)
 
     async def _call(self, given: Any) -> Any:
         return await self._execution.flow.function(**await self.admission.arguments(given))

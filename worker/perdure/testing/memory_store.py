@@ -20,6 +20,7 @@ from perdure.model.errors import ErrorInfo, Refused
 from perdure.model.inbox import INBOX_PAGE, InboxPage, Message, Wanted, child_topic, event_topic
 from perdure.model.jsonio import jsonable
 from perdure.model.limits import MAX_TAGS
+from perdure.model.output import Publish, Reset, SaveProgress
 from perdure.model.pointers import Pointer, digest, is_pointer
 from perdure.model.runs import Status
 from perdure.testing.cancelling import PAST_DEADLINE, Cancels
@@ -27,6 +28,8 @@ from perdure.testing.events import FirstEvent
 from perdure.testing.exclusive import Keys
 from perdure.testing.limits import Breakers, Queue
 from perdure.testing.messages import Messages
+from perdure.testing.output import StoredOutput
+from perdure.testing.permits import Permits
 
 if TYPE_CHECKING:
     from perdure.client.replay_plan import Plan
@@ -76,6 +79,7 @@ class StoredRun:
     mail: int = 0
     topics: list[str] = field(default_factory=list)  # those that wake it while it is parked
     alarm: Timer | None = None
+    output: StoredOutput = field(default_factory=StoredOutput)
 
     created_at: Micros = 0
     deadline: Micros | None = None
@@ -152,6 +156,7 @@ class MemoryStore:
         self._cancels = Cancels(self, clock, tell_owner)
         self.ready = Queue(clock)
         self.breakers = Breakers(clock)
+        self.permits = Permits(clock, self.post)
         self.replayed_at: list[Micros] = []
         self.receipts: dict[str, Receipt] = {}
         self.receipt_locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -293,6 +298,8 @@ class MemoryStore:
 
     def apply(self, run: StoredRun, effect: effects.Effect, flows: Flows) -> None:
         match effect:
+            case Publish() | Reset() | SaveProgress():
+                run.output.apply(run.part.id, effect, self._clock.now)
             case effects.AddTag():
                 run.tags += [effect.tag] * (effect.tag not in run.tags)
             case effects.Spend():

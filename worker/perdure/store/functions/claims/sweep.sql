@@ -35,10 +35,12 @@ BEGIN
     END LOOP;
 
     readied := readied + perdure.let_out();
+    PERFORM perdure.sweep_limits();
     delivered := expired || perdure.deliver();
     any_ready := (SELECT min(flow_id) FROM perdure.runs WHERE ready_at IS NOT NULL) IS NOT NULL;
     next_due := extract(epoch FROM least(
         missing.due,
+        (SELECT min(due_at) FROM perdure.limits),
         (SELECT min(wake_at) FROM perdure.runs WHERE wake_at IS NOT NULL),
         (SELECT min(coalesce(cleanup_until, deadline)) FROM perdure.runs
          WHERE coalesce(cleanup_until, deadline) IS NOT NULL AND finished_at IS NULL),
