@@ -5855,7 +5855,7 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 29,
+    "revision": 30,
     "digest": "d137cf3546802d35",
     "sources": {
         "add_durations": "8052b8ddc8585fb8",

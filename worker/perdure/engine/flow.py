@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Coroutine, Generator, Sequence
+from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
 from typing import Any, Generic, Literal, ParamSpec, TypeVar, overload
 
 from perdure.engine import flow_options
@@ -228,10 +228,12 @@ class FlowCall(Coroutine[Any, Any, R]):
     It is a coroutine, so that asyncio's task functions accept it.
     """
 
-    def __init__(self, flow: Flow[..., R], arguments: dict[str, Any]) -> None:
+    def __init__(
+        self, flow: Flow[..., R], arguments: dict[str, Any], start_options: Mapping[str, Any] | None = None
+    ) -> None:
         self.flow = flow
         self.arguments = arguments
-        self.start_options: dict[str, Any] = {}
+        self.start_options = dict(start_options or {})
 
     def options(
         self,
@@ -246,11 +248,10 @@ class FlowCall(Coroutine[Any, Any, R]):
 
         They are no part of its input, so changing them does not make a replay diverge.
         """
-        call = FlowCall(self.flow, self.arguments)
-        call.start_options = start_options(
+        options = start_options(
             self.start_options, key=key, priority=priority, delay=delay, tags=tags, deadline=deadline
         )
-        return call
+        return FlowCall(self.flow, self.arguments, options)
 
     def new_run(self, **options: Any) -> NewRun:
         """Raises InvalidInput if the arguments do not fit the flow."""
