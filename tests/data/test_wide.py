@@ -26,7 +26,7 @@ async def test_a_thousand_columns_are_read_queried_and_written_in_a_small_budget
     (tmp_path / "in.csv").write_text(content)
     table = await sql("FROM t WHERE c0 > 0", tables={"t": await read("in.csv")})
     assert list(table.columns.values()) == ["BIGINT", "VARCHAR"] * 500
-    await write(table, path="out.csv", escape_formulas=False)
+    await write(table, path="out.csv")
     assert (tmp_path / "out.csv").read_text().splitlines() == content.splitlines()
 
 

@@ -41,13 +41,8 @@ def _render(duck: Duck, table: Parquet, format: str, gzipped: bool, escape_formu
     if format in ("json", "jsonl"):
         select, options = table.select(), f"FORMAT json, ARRAY {format == 'json'}"
     else:
-        heading = escape_formula if escape_formulas else str
-        cells = ", ".join(
-            f"{_cell(quoted(name), kind, escape_formulas)} AS {quoted(heading(name))}"
-            for name, kind in table.columns.items()
-        )
-        select = f"SELECT {cells or '*'} FROM ({table.select()})"
-        options = f"FORMAT csv, HEADER {bool(cells)}, DELIMITER " + literal("," if format == "csv" else "\t")
+        select = _as_cells(table, escape_formulas) if table.columns else table.select()
+        options = f"FORMAT csv, HEADER {bool(table.columns)}, DELIMITER " + literal("," if format == "csv" else "\t")
         if _would_split(duck, table):
             options += ", FORCE_QUOTE *"
     duck.all(f"COPY ({select}) TO {literal(path)} ({options}, COMPRESSION {'gzip' if gzipped else 'uncompressed'})")
@@ -61,11 +56,17 @@ def _would_split(duck: Duck, table: Parquet) -> bool:
     return bool(duck.all(table.select(f"regexp_matches({quoted(*table.columns)}, '[,;|\t]')") + " LIMIT 1"))
 
 
-def _cell(name: str, kind: str, escape_formulas: bool) -> str:
-    if is_nested(kind):
-        return f"to_json({name})"
-    if not escape_formulas or kind not in ("VARCHAR", "BLOB", "VARIANT"):
-        return name
-    text = f"{name}::VARCHAR"
-    live = f"regexp_matches({text}, {literal(FORMULA)}) AND NOT regexp_full_match({text}, {literal(PLAIN_NUMBER)})"
-    return f"CASE WHEN {live} THEN '''' || {text} ELSE {text} END"
+def _as_cells(table: Parquet, escape_formulas: bool) -> str:
+    inner, outer, texts = [], [], []
+    for place, (name, kind) in enumerate(table.columns.items()):
+        if escape_formulas and kind in ("VARCHAR", "BLOB", "VARIANT"):
+            texts.append(f"{quoted(name)}::VARCHAR")
+            cell = f"cells.texts[{len(texts)}]"
+        else:
+            cell = f"cells.c{place}"
+            inner.append(f"{'to_json' if is_nested(kind) else ''}({quoted(name)}) AS c{place}")
+        outer.append(f"{cell} AS {quoted(escape_formula(name) if escape_formulas else name)}")
+    if texts:  # in one list, since DuckDB's planning grows with the square of the number of expressions
+        live = f"regexp_matches(t, {literal(FORMULA)}) AND NOT regexp_full_match(t, {literal(PLAIN_NUMBER)})"
+        inner.append(f"list_transform([{', '.join(texts)}], lambda t: if({live}, '''' || t, t)) AS texts")
+    return f"SELECT {', '.join(outer)} FROM (SELECT {', '.join(inner)} FROM ({table.select()})) AS cells"
