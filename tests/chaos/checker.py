@@ -249,6 +249,19 @@ def a_chain_is_one_thing(evidence):
             yield f"the {len(runs)} runs of chain {order.run.id} were due the events {due} and took {heard}"
 
 
+def a_message_counts_once(evidence):
+    entries = [f"{how} {number}" for number in range(SIGNALS) for how in ("signal", "ask", "pay")]
+    places = [3 * number + place for number in range(SIGNALS) for place in (2, 3, 2, 3)]
+    for order in evidence.orders:
+        run = evidence.runs.get(order.run.id)
+        if order.flow != "teller" or not run or run.status != "completed":
+            continue
+        if order.state != {"entries": entries} or order.answers != places:
+            yield f"run {run.id} gave the answers {order.answers}, and its state is {order.state}"
+        if list(run.output[1]) != entries[2::3] * 2:
+            yield f"the signals and events of run {run.id} arrived as {run.output[1]}"
+
+
 PROMISES = [
     a_completed_step_never_runs_again,
     an_accepted_run_always_runs,
@@ -259,6 +272,7 @@ PROMISES = [
     a_finished_run_never_changes,
     two_builds_lose_nothing,
     a_chain_is_one_thing,
+    a_message_counts_once,
 ]
 
 

@@ -34,6 +34,7 @@ KINDS = {
     "versioned": Kind(14, steps=2),
     "evolving": Kind(20, steps=2),
     "chain": Kind(10),
+    "teller": Kind(8, steps=1 + SIGNALS, children=1),
     "freighter": Kind(2, steps=4, children=2),
     "crasher": Kind(1, fails_with="CRASHED"),
     "blocker": Kind(1, fails_with="TIMEOUT"),
@@ -54,6 +55,7 @@ class Order:
     version: int | None = None  # as it was reported before the run could have ended
     sent: Counter = field(default_factory=Counter)  # tries, by signal
     emitted: dict = field(default_factory=dict)  # by its number, whether the try to emit an event was answered
+    answers: list = field(default_factory=list)  # to its asks, each of which was made twice
     state: dict | None = None  # at its end
     cancelled: bool = False
     first_seen_finished: perdure.RunInfo | None = None
@@ -129,7 +131,8 @@ class Load:
         if flow == "evolving":
             run = await self._with_the_newest_option(start)
         else:
-            run = await insist(partial(start, {"name": key, "after": [], "heard": []} if flow == "chain" else None))
+            inputs = {"chain": {"name": key, "after": [], "heard": []}, "teller": {"name": key}}
+            run = await insist(partial(start, inputs.get(flow)))
         order = Order(flow, run, key)
         self.orders.append(order)
         if flow == "versioned":
@@ -151,6 +154,8 @@ class Load:
             await self._signal(order, chance, "visit", gap=1)  # so that they meet different builds
         elif order.flow == "chain":
             await self._drive(order, chance)
+        elif order.flow == "teller":
+            await self._ask(order)
         elif order.flow in ("slow", "forked") and chance.random() < 0.1:
             await asyncio.sleep(chance.uniform(0, 0.5))
             order.cancelled = True
@@ -175,7 +180,7 @@ class Load:
             return  # the checker will say that it is lost
         except (perdure.RunFailed, perdure.RunCancelled):
             pass
-        if order.flow == "evolving":
+        if order.flow in ("evolving", "teller"):
             order.state = await insist(order.run.state)
         order.first_seen_finished = await whole_info(order.run)
 
@@ -188,6 +193,15 @@ class Load:
         for number in range(SIGNALS):
             await asyncio.sleep(chance.uniform(0, gap))
             await _unless_finished(partial(send, number))
+
+    async def _ask(self, order):
+        """Sends everything twice, and again after each outage, always with its key."""
+        with suppress(perdure.Refused, perdure.NotFound):  # the checker will miss the answers
+            for key in map(str, range(SIGNALS)):
+                for _ in range(2):
+                    await insist(partial(order.run.signal, "enter", f"signal {key}", key=f"signal {key}"))
+                    order.answers.append(await insist(partial(order.run.ask, "enter", f"ask {key}", key=key)))
+                    order.answers.append(await insist(partial(order.run.ask, "pay", f"pay {key}", key=key)))
 
     async def _drive(self, order, chance):
         """Emits a chain's events faster than it takes them, and controls it by its first id once it has gone on."""

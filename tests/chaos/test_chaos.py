@@ -60,6 +60,7 @@ def forgeries(evidence):
     ticks = {f"twin of {id}": run for id, run in evidence.runs.items() if run.flow == "ticker"}
     yield checker.two_builds_lose_nothing, replace(evidence, runs=evidence.runs | ticks)
     yield checker.a_chain_is_one_thing, with_order("chain", emitted={-1: True})
+    yield checker.a_message_counts_once, with_order("teller", answers=[2, 3, 4, 5])
     swapped = [replace(order, cancelled=not order.cancelled) for order in evidence.orders]
     yield checker.a_chain_is_one_thing, replace(evidence, orders=swapped)
 

@@ -94,7 +94,7 @@ def _identity(function: Callable[..., Any]) -> bytes:
                 held.append(cell.cell_contents)
     parts = []
     for value in held:
-        with suppress(InvalidInput):
+        with suppress(Exception):
             parts.append(identify(value, "A value")[0])
     return fingerprint(b"".join(parts))
 
