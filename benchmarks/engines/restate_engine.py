@@ -36,7 +36,7 @@ BEST = {
     "keyed": {**_ONE, "queued": True},
 }
 _ANY = {"log": ["replicated", "local"], "runtime": ["st", "mt"]}
-_BUSY = {**_ANY, "partitions": [1, 2, 4], "concurrency": [32, 64, 256, 1000], "batch": [32, 256], "processes": [1, 2]}
+_BUSY = {**_ANY, "partitions": [1, 2, 4], "concurrency": [32, 64, 128, 256], "batch": [32, 256], "processes": [1, 2]}
 CHOICES: dict[str, dict[str, list[Any]]] = {
     "drain": {**_BUSY, "queued": [False, True]},
     "chain": _ANY,
