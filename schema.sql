@@ -3935,7 +3935,10 @@ BEGIN
             DELETE FROM perdure.limit_waiters WHERE run_id = waiter.run_id AND limit_id = l.id;
             CONTINUE;
         END IF;
-        comes := waiter.token IS NOT NULL OR (waiter.status <> 'paused' AND perdure.is_served(waiter.flow_id));
+        comes := waiter.token IS NOT NULL;
+        IF NOT comes AND waiter.status <> 'paused' THEN
+            comes := perdure.is_served(waiter.flow_id) AND NOT perdure.is_suspended(waiter.run_id, l.workspace, waiter.flow_id);
+        END IF;
         UPDATE perdure.limit_waiters SET turn_until = moment + comes::int * interval '3 seconds'
         WHERE run_id = waiter.run_id AND limit_id = l.id;
         room := room - comes::int;
@@ -5855,8 +5858,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 30,
-    "digest": "d137cf3546802d35",
+    "revision": 31,
+    "digest": "ae8c1c1f890e6fe5",
     "sources": {
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "1582b5ab6beba365",
@@ -5873,7 +5876,7 @@ UPDATE perdure.migrations SET functions = '{
         "back_off": "813e0ecf2f0a7f3a",
         "backlog": "d3294de97f2cab31",
         "better_builds": "04df73fae05c9a5d",
-        "call_waiters": "f718e1336fb0095a",
+        "call_waiters": "f52c4be77396f33f",
         "cancel": "d02d3a2de63d0e93",
         "cancel_run": "772fc5d74efe2e25",
         "cancel_spawned": "3f9c4672c849a38e",

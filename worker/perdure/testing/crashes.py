@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 Effects = list[Any] | set[Any] | dict[Any, Any]
 
 _SHOWN = 5
+_OUTPUTS = 3  # of a step's items, and of its saved values, only so many are moments to crash at
 # Links and the ids of children are new in each play, and so are objects' addresses.
 _INCIDENTAL = re.compile(r"(?<=/wait/)[a-z2-7]{32}|(?<= at 0x)[0-9a-f]+")
 _UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -50,6 +51,7 @@ class Play:
         self.error: BaseException | None = None
         self.moments = 0
         self.crash = ""  # when it came, in words
+        self._outputs: Counter[tuple[StoredRun, str]] = Counter()
         self._effects = effects
         self._crash_at = crash_at
         daemon.crash_plan = self._plan
@@ -59,6 +61,10 @@ class Play:
     ) -> bool:
         if (moment := _moment(what, effects, committed)) is None:
             return False
+        if what is None and isinstance(effects[0], Publish | SaveProgress):
+            self._outputs[run, moment] += 1
+            if self._outputs[run, moment] > _OUTPUTS:
+                return False
         self.moments += 1
         if self.moments == self._crash_at:
             self.crash = f"a crash of {run.flow.name} {moment}"

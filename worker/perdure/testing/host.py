@@ -114,6 +114,7 @@ class MemoryHost:
         with self._lock:
             self.over = True
         self.set_idle(True)
+        self.daemon.store.permits.claim_ended(self.run)
         for timer in self._watches.values():
             timer.cancel()
         # Nothing can be cancelled on a loop that its test has closed.

@@ -62,9 +62,6 @@ SELECT * FROM (
     ) placed
 ) summed WHERE before < $4
 
--- name: backlog
-SELECT * FROM perdure.backlog()
-
 -- name: explain
 UPDATE perdure.runs SET reason = $4 WHERE id = (
     SELECT id FROM perdure.runs WHERE id = $1 AND epoch = $2 AND token IS NOT DISTINCT FROM $3

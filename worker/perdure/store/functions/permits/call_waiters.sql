@@ -46,7 +46,10 @@ BEGIN
             DELETE FROM perdure.limit_waiters WHERE run_id = waiter.run_id AND limit_id = l.id;
             CONTINUE;
         END IF;
-        comes := waiter.token IS NOT NULL OR (waiter.status <> 'paused' AND perdure.is_served(waiter.flow_id));
+        comes := waiter.token IS NOT NULL;
+        IF NOT comes AND waiter.status <> 'paused' THEN
+            comes := perdure.is_served(waiter.flow_id) AND NOT perdure.is_suspended(waiter.run_id, l.workspace, waiter.flow_id);
+        END IF;
         UPDATE perdure.limit_waiters SET turn_until = moment + comes::int * interval '3 seconds'
         WHERE run_id = waiter.run_id AND limit_id = l.id;
         room := room - comes::int;
