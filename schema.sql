@@ -3257,6 +3257,7 @@ BEGIN
         SELECT perdure.deliver_to(address, false)
         FROM (SELECT DISTINCT address FROM perdure.inbox WHERE NOT delivered LIMIT 200) due
     );
+    outcomes := outcomes || perdure.recheck();
     IF emitted = 200 OR cardinality(array_remove(outcomes, 'busy')) > 100 OR 'ended' = ANY (outcomes) THEN
         outcomes := outcomes || 'more'::text;
     END IF;
@@ -3303,9 +3304,8 @@ BEGIN
     IF arrived = '{}' THEN
         RETURN NULL;
     END IF;
-    IF 'cancel' = ANY (arrived) THEN
-        PERFORM perdure.end_run(target, 'cancelled', p_reason => 'Cancelled by its parent');
-        RETURN 'ended';
+    IF 'cancel' = ANY (arrived) AND r.cleanup_until IS NULL THEN
+        RETURN perdure.cancel_run(r, 'Cancelled by its parent');
     END IF;
 
     wakes := r.ready_at IS NULL AND EXISTS (SELECT unnest(r.topics) INTERSECT SELECT unnest(arrived));
@@ -4488,6 +4488,7 @@ SELECT id, workspace, flow, version, key, status::text, resuming, epoch, priorit
        continued_as, replay_of, created_at, started_at, finished_at,
     CASE
         WHEN finished_at IS NOT NULL OR status = 'paused' THEN reason
+        WHEN cleanup_until IS NOT NULL OR awaits_key IS NOT NULL THEN perdure.lifecycle_reason(runs)
         WHEN lease_until < now() THEN format('Worker %s has stopped renewing its lease; another will take over', worker)
         WHEN pause_requested THEN 'Pausing at the next step boundary'
         WHEN EXISTS (SELECT FROM perdure.suspensions) AND perdure.is_suspended(id, workspace, flow_id)
@@ -4510,7 +4511,11 @@ SELECT id, workspace, flow, version, key, status::text, resuming, epoch, priorit
                 WHEN gate <> '' THEN format('Held back by the flow''s %s limit', gate::jsonb ->> 0)
                 WHEN ready_at IS NOT NULL THEN 'Waiting for a free slot'
             END)
-    END AS reason
+    END AS reason,
+    cleanup_until IS NOT NULL AND finished_at IS NULL AS cancelling,
+    substr(exclusive_key, strpos(exclusive_key, '/') + 1) AS exclusive,
+    CASE WHEN awaits_key IS NOT NULL AND finished_at IS NULL THEN perdure.key_holder(workspace, exclusive_key) END AS held_by,
+    deadline
 FROM perdure.runs;
 
 -- The ids of up to p_limit runs that match a filter, newest first. For the next page, pass the last one as p_before.
@@ -4841,10 +4846,11 @@ BEGIN
     DELETE FROM perdure.runs WHERE id = ANY (p_runs);
 END $$;
 
--- Whether retention must keep a run for the sake of a replay or a data table. A replay may await the children that its
--- original spawned, and a table is found through the run that made it.
+-- Whether retention must keep a run for the sake of a replay, a data table or a run that shares its outcome. A replay
+-- may await the children that its original spawned, and a table is found through the run that made it.
 CREATE OR REPLACE FUNCTION perdure.is_pinned(p_run uuid) RETURNS bool LANGUAGE sql STABLE
-RETURN EXISTS (SELECT FROM perdure.runs WHERE replay_of = p_run) OR EXISTS (SELECT FROM perdure.tables WHERE run_id = p_run);
+RETURN EXISTS (SELECT FROM perdure.runs WHERE replay_of = p_run) OR EXISTS (SELECT FROM perdure.tables WHERE run_id = p_run)
+    OR EXISTS (SELECT FROM perdure.runs WHERE outcome_of = p_run);
 
 -- Deletes one batch of the runs that finished more than p_keep ago. perdure.retention holds how far the present pass
 -- through them has got. Any daemon may call it at any time, and it never waits for a run's row.
@@ -5858,8 +5864,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 31,
-    "digest": "ae8c1c1f890e6fe5",
+    "revision": 32,
+    "digest": "b4e1e1117afed985",
     "sources": {
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "1582b5ab6beba365",
@@ -5904,8 +5910,8 @@ UPDATE perdure.migrations SET functions = '{
         "declared_spec": "ed3e2f6b85a6667c",
         "delete_events": "af2e6a9826ca06be",
         "delete_runs": "8a98663d0207baa9",
-        "deliver": "0a2d8de61eb2dca4",
-        "deliver_to": "93dcd07900ad3c1a",
+        "deliver": "218be0d1e478c969",
+        "deliver_to": "bb1ca51f8186895f",
         "demand": "a9fcda342a7354eb",
         "descends_from": "dc4ef822f378f7c0",
         "end_cancelled": "6a8cf8ee2dea3e83",
@@ -5952,7 +5958,7 @@ UPDATE perdure.migrations SET functions = '{
         "instant": "4f6be7f7f6811463",
         "intervene": "c41c9bb0a5ebf1ff",
         "is_handled": "fe521816ef4ae15e",
-        "is_pinned": "5056edb9454e0234",
+        "is_pinned": "2560e6404dd3d99b",
         "is_served": "d71879b3b932d4fc",
         "is_suspended": "db70368ce6976535",
         "is_untold": "170849e5c0c855fe",
@@ -6017,7 +6023,7 @@ UPDATE perdure.migrations SET functions = '{
         "retain": "ac38942e9db874eb",
         "retry": "3e2f0d5fc88c3fdb",
         "return_permit": "bbeb75669a5142ea",
-        "run_summaries": "2065ff80820d2093",
+        "run_summaries": "39b97bf8272709dd",
         "safety_pause": "8fbba0e1aae66ed8",
         "save_draft": "a3b948a7ecec06a9",
         "schedule_health": "2cf667976cb8ae11",

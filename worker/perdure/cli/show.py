@@ -46,6 +46,8 @@ def explain(error: ErrorInfo) -> str:
 
 
 def run_status(run: RunSummary) -> object:
+    if run.cancelling:
+        return status(run.status, " (cancelling)")
     retrying = run.retrying and run.status in ("waiting", "running")
     return status(run.status, " (resuming)" if run.resuming else " (retrying)" if retrying else "")
 
@@ -72,6 +74,9 @@ def _facts(run: RunInfo) -> Iterator[tuple[str, object]]:
     yield "Created", instant(run.created_at)
     yield "Took", took(run)
     yield "Key", run.key
+    yield "Exclusive", "the whole flow" if run.exclusive == "" else run.exclusive
+    yield "Held by", run.held_by
+    yield "Deadline", run.deadline and instant(run.deadline)
     yield "Tags", ", ".join(run.tags)
     yield "Spent", run.spent
     yield "Parent", run.parent_id

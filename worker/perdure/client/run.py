@@ -196,10 +196,14 @@ class Run(Generic[R]):
         await self._session.about(self.id, "resume", self._session.actor)
         self._session.notifier.send(Notice.READY, Notice.CONTROL)
 
-    async def cancel(self, reason: str | None = None) -> None:
-        """Ends an unfinished run, its running steps and its children. No more of its code runs."""
-        await self._session.about(self.id, "cancel", readable(reason or "Cancelled by user"), self._session.actor)
-        self._session.notifier.send(Notice.CONTROL, Notice.ENDED)
+    async def cancel(self, reason: str | None = None, *, force: bool = False) -> None:
+        """Cancels an unfinished run, its running steps and its children.
+
+        A flow with `cleanup`, or inside a saga, first cleans up. `force` ends it and its descendants at once.
+        """
+        reason = readable(reason or "Cancelled by user")
+        await self._session.about(self.id, "cancel", reason, self._session.actor, bool(force))
+        self._session.notifier.send(Notice.CONTROL, Notice.ENDED, Notice.READY)
         await self._session.deliver()
 
     async def replay(

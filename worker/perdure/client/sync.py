@@ -136,10 +136,22 @@ class SyncClient(_Mirror):
         delay: Duration | None = None,
         tags: Sequence[str] = (),
         version: int | None = None,
+        deadline: Duration | None = None,
+        debounce: Duration | None = None,
         connection: Any = None,
     ) -> SyncRun[R]:
         """Starts a run, as `Client.start` does. With `connection`, it commits or rolls back with your transaction."""
-        start = Start(flow, input, key=key, priority=priority, delay=delay, tags=tags, version=version)
+        start = Start(
+            flow,
+            input,
+            key=key,
+            priority=priority,
+            delay=delay,
+            tags=tags,
+            version=version,
+            deadline=deadline,
+            debounce=debounce,
+        )
         return self.start_many([start], connection=connection)[0]
 
     def start_many(self, starts: Iterable[FlowCall[Any] | Start], *, connection: Any = None) -> list[SyncRun[Any]]:
@@ -148,6 +160,22 @@ class SyncClient(_Mirror):
         joined = joining.from_thread(connection, caller)
         runs = self._thread.wait(self._target._start_many(list(starts), joined), caller)
         return [SyncRun(run, self._thread) for run in runs]
+
+    def send(
+        self,
+        flow: FlowCall[R] | str,
+        name: str,
+        payload: Any = None,
+        *,
+        key: str | None = None,
+        input: Mapping[str, Any] | None = None,
+        connection: Any = None,
+    ) -> SyncRun[R]:
+        """Signals the run that holds the call's exclusive key, starting one if there is none, as `Client.send` does."""
+        caller = CallingThread()
+        joined = joining.from_thread(connection, caller)
+        run = self._thread.wait(self._target._send(Start(flow, input), name, payload, key, joined), caller)
+        return SyncRun(run, self._thread)
 
     def run(self, run_id: str) -> SyncRun[Any]:
         """Returns a handle on the run with this id. Nothing is read until you use it, so a wrong id fails then."""

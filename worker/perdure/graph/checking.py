@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from perdure.actions.fields import field_problems
+from perdure.engine.flow_options import exclusive_path
 from perdure.graph import source
 from perdure.graph.capabilities import FORMAT, MESSAGE_ACTIONS
 from perdure.graph.document import Action, Call, Document, encode, walk
@@ -32,6 +33,11 @@ def _amount(value: Any, key: str) -> Any:
     return value
 
 
+def _exclusive(value: Any, key: str) -> Any:
+    exclusive_path(value, "wait")
+    return value
+
+
 # As `@flow` takes them.
 OPTIONS: dict[str, Callable[[Any, str], Any]] = {
     "queue": check_identifier,
@@ -44,6 +50,10 @@ OPTIONS: dict[str, Callable[[Any, str], Any]] = {
     "max_runs_per_minute": units.count,
     "spend_cap": _amount,
     "spend_period": units.positive_seconds,
+    "exclusive": _exclusive,
+    "overlap": text,
+    "deadline": units.positive_seconds,
+    "on_failure": check_identifier,
 }
 KEYS = ("name", "description", "trigger", "input", "steps", "output", *OPTIONS, "$schema")
 _LIMITS = ("timeout", "max_parallel_steps", "max_steps")
@@ -90,6 +100,8 @@ def _document(given: Map, findings: Findings, steps: Collection[str]) -> Reading
     name = findings.parse(given, "name", check_identifier)
     findings.parse(given, "description", text)
     options = {key: value for key, parse in OPTIONS.items() if (value := findings.parse(given, key, parse)) is not None}
+    if "overlap" in options and ("exclusive" in options or given.get("exclusive") in (None, False)):
+        findings.parse(given, "overlap", lambda overlap, _: exclusive_path(options.get("exclusive"), overlap))
     triggers = _triggers(given, findings, steps)
     fields = _input(given, findings, triggers)
 
@@ -131,9 +143,10 @@ def _input(given: Map, findings: Findings, triggers: list[Trigger]) -> dict[str,
         return None
     if not isinstance(fields, Map):
         return None
-    if isinstance(key := given.get("concurrency_key"), str) and (field := key.partition(".")[0]) not in fields:
-        message = f'concurrency_key names "{field}", which is not a field of the input.{did_you_mean(field, fields)}'
-        findings.add(given.lines["concurrency_key"], message)
+    for option in ("concurrency_key", "exclusive"):
+        if isinstance(path := given.get(option), str) and (field := path.partition(".")[0]) not in fields:
+            message = f'{option} names "{field}", which is not a field of the input.{did_you_mean(field, fields)}'
+            findings.add(given.lines[option], message)
     return fields
 
 

@@ -23,6 +23,7 @@ from perdure.graph.sections import Section
 from perdure.graph.templates import template
 from perdure.graph.values import is_true, kind_of, members
 from perdure.model.errors import InvalidInput
+from perdure.model.flows import FlowSpec
 from perdure.model.permits import limit_from
 from perdure.model.tables import Table
 
@@ -45,8 +46,8 @@ class Frame(NamedTuple):
 Runner = Callable[[Frame], Awaitable[Any]]
 
 
-def build_flow(document: bytes, version: int, steps: Steps) -> Flow[..., Any]:
-    """Raises Damaged."""
+def build_flow(document: bytes, version: int, steps: Steps, spec: FlowSpec | None = None) -> Flow[..., Any]:
+    """Raises Damaged. `spec` has the options that Postgres enforces, for the simulator, which stands in for it."""
     decoded = decode(document)
     body = _block(decoded.steps, steps)
     output = None if decoded.output is msgspec.UNSET else template(decoded.output)
@@ -60,7 +61,10 @@ def build_flow(document: bytes, version: int, steps: Steps) -> Flow[..., Any]:
             raise frame.section.error or error  # noqa: B904
         return last if output is None else output(frame.names)
 
-    return DocumentFlow(decoded, run, version=version)
+    flow = DocumentFlow(decoded, run, version=version)
+    if spec:
+        flow.spec = msgspec.structs.replace(spec, version=version)
+    return flow
 
 
 def _block(nodes: list[Node], steps: Steps) -> Runner:

@@ -43,7 +43,12 @@ _KEYS: dict[str, tuple[Schema, str]] = {
     "concurrency": (_COUNT, "How many runs execute at once, across all workers."),
     "concurrency_key": (_TEXT, "A dotted path into the trigger. Each of its values has a concurrency of its own."),
     "continue_on_failure": ({"type": "boolean"}, "If the step fails, its output is {error: …} and the run goes on."),
+    "deadline": (_DURATION, "A run that has not ended this long after it was made is cancelled, and fails."),
     "description": (_TEXT, "For readers."),
+    "exclusive": (
+        {"type": ["string", "boolean"]},
+        "A dotted path into the trigger, or true for the whole flow. One unfinished run holds each of its values.",
+    ),
     "input": (
         {"type": "object", "additionalProperties": {"anyOf": [{"enum": list(TYPES)}, _FIELD]}},
         "The fields of a manual start.",
@@ -60,6 +65,8 @@ _KEYS: dict[str, tuple[Schema, str]] = {
     "name": (_TEXT, "The name."),
     "needs": ({"type": ["array", "string"], "items": _TEXT}, "The steps to wait for, in place of the one above."),
     "notify": (_STEPS, "Steps that send out {{ link }} while the approval, form or connection is asked for."),
+    "on_failure": (_TEXT, "The name of a flow that is started, with run_id and error, when a run fails."),
+    "overlap": ({"enum": ["wait", "skip", "replace"]}, "What a start does while another run holds its value."),
     "output": ({}, "The run's result. By default, the last step's output."),
     "parallel": (_COUNT | {"maximum": nodes.MOST_PARALLEL}, "How many items are under way at once."),
     "queue": (_TEXT, "Only workers of this queue take its runs."),

@@ -132,6 +132,10 @@ class RunSummary(msgspec.Struct, kw_only=True):
     started_at: datetime | None
     finished_at: datetime | None
     retrying: Retrying | None = None
+    cancelling: bool = False  # it has been cancelled, and is cleaning up
+    exclusive: str | None = None  # the value that it holds or waits for; empty if the whole flow is exclusive
+    held_by: str | None = None  # while it waits for that value, the run that holds it
+    deadline: datetime | None = None
 
 
 # All that `Run.info` tells of a run.

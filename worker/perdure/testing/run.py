@@ -64,6 +64,16 @@ class RunView:
         return self._run.shown_reason
 
     @property
+    def cancelling(self) -> bool:
+        """Whether it has been cancelled, and is cleaning up."""
+        return self._run.cancelling
+
+    @property
+    def held_by(self) -> str | None:
+        """While it waits for its exclusive key, the id of the run that holds it."""
+        return self._daemon.store.keys.held_by(self._run)
+
+    @property
     def error(self) -> ErrorInfo | None:
         """Why the run failed, or None if it has not."""
         outcome = self._run.outcome
@@ -260,10 +270,13 @@ class SimulatedRun(RunView, Generic[R]):
         await self._daemon.settle()
         return self._sibling(new)
 
-    async def cancel(self, reason: str | None = None) -> None:
-        """Cancels the run, its running steps and its children."""
+    async def cancel(self, reason: str | None = None, *, force: bool = False) -> None:
+        """Cancels an unfinished run, its running steps and its children.
+
+        A flow with `cleanup`, or inside a saga, first cleans up. `force` ends it and its descendants at once.
+        """
         self._refuse_if_finished("be cancelled")
-        self._daemon.store.cancel(self._run, readable(reason or "Cancelled by user"))
+        self._daemon.store.cancel(self._run, readable(reason or "Cancelled by user"), force=force)
         await self._daemon.settle()
 
     def _refuse_if_finished(self, action: str) -> None:

@@ -119,9 +119,20 @@ class SyncSimulator(BaseSimulator):
         priority: int = 0,
         delay: Duration | None = None,
         tags: Sequence[str] = (),
+        deadline: Duration | None = None,
+        debounce: Duration | None = None,
     ) -> SyncSimulatedRun[R]:
         """Starts a run, and returns once it has gone as far as it can without time passing."""
-        run = self._loop.wait(self._twin.start(call, key=key, priority=priority, delay=delay, tags=tags))
+        run = self._loop.wait(
+            self._twin.start(
+                call, key=key, priority=priority, delay=delay, tags=tags, deadline=deadline, debounce=debounce
+            )
+        )
+        return SyncSimulatedRun(self._daemon, run._run, self._loop)
+
+    def send(self, call: FlowCall[R], name: str, payload: Any = None, *, key: str | None = None) -> SyncSimulatedRun[R]:
+        """Signals the run that holds the call's exclusive key, or starts one, as `Client.send` does."""
+        run = self._loop.wait(self._twin.send(call, name, payload, key=key))
         return SyncSimulatedRun(self._daemon, run._run, self._loop)
 
     def run(self, call: FlowCall[R]) -> R:

@@ -137,7 +137,7 @@ SELECT perdure.pause($1, $2), perdure.record_control($1, $2, $3, 'pause')
 SELECT perdure.resume($1, $2), perdure.record_control($1, $2, $3, 'resume')
 
 -- name: cancel
-SELECT perdure.cancel($1, $2, $3), perdure.record_control($1, $2, $4, 'cancel', $3)
+SELECT perdure.cancel($1, $2, $3, $5), perdure.record_control($1, $2, $4, 'cancel', $3)
 
 -- name: clear
 SELECT perdure.clear($1, $2), perdure.record($1, NULL, $3, 'clear', p_flow => $2)

@@ -23,6 +23,7 @@ BEGIN
         SELECT perdure.deliver_to(address, false)
         FROM (SELECT DISTINCT address FROM perdure.inbox WHERE NOT delivered LIMIT 200) due
     );
+    outcomes := outcomes || perdure.recheck();
     IF emitted = 200 OR cardinality(array_remove(outcomes, 'busy')) > 100 OR 'ended' = ANY (outcomes) THEN
         outcomes := outcomes || 'more'::text;
     END IF;

@@ -38,9 +38,8 @@ BEGIN
     IF arrived = '{}' THEN
         RETURN NULL;
     END IF;
-    IF 'cancel' = ANY (arrived) THEN
-        PERFORM perdure.end_run(target, 'cancelled', p_reason => 'Cancelled by its parent');
-        RETURN 'ended';
+    IF 'cancel' = ANY (arrived) AND r.cleanup_until IS NULL THEN
+        RETURN perdure.cancel_run(r, 'Cancelled by its parent');
     END IF;
 
     wakes := r.ready_at IS NULL AND EXISTS (SELECT unnest(r.topics) INTERSECT SELECT unnest(arrived));

@@ -5,6 +5,7 @@ SELECT id, workspace, flow, version, key, status::text, resuming, epoch, priorit
        continued_as, replay_of, created_at, started_at, finished_at,
     CASE
         WHEN finished_at IS NOT NULL OR status = 'paused' THEN reason
+        WHEN cleanup_until IS NOT NULL OR awaits_key IS NOT NULL THEN perdure.lifecycle_reason(runs)
         WHEN lease_until < now() THEN format('Worker %s has stopped renewing its lease; another will take over', worker)
         WHEN pause_requested THEN 'Pausing at the next step boundary'
         WHEN EXISTS (SELECT FROM perdure.suspensions) AND perdure.is_suspended(id, workspace, flow_id)
@@ -27,5 +28,9 @@ SELECT id, workspace, flow, version, key, status::text, resuming, epoch, priorit
                 WHEN gate <> '' THEN format('Held back by the flow''s %s limit', gate::jsonb ->> 0)
                 WHEN ready_at IS NOT NULL THEN 'Waiting for a free slot'
             END)
-    END AS reason
+    END AS reason,
+    cleanup_until IS NOT NULL AND finished_at IS NULL AS cancelling,
+    substr(exclusive_key, strpos(exclusive_key, '/') + 1) AS exclusive,
+    CASE WHEN awaits_key IS NOT NULL AND finished_at IS NULL THEN perdure.key_holder(workspace, exclusive_key) END AS held_by,
+    deadline
 FROM perdure.runs;
