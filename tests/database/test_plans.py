@@ -55,7 +55,7 @@ async def rows_read_in_a_runs_life(connection):
     assert (await exchange("step", [(*held, 1, 1, b"step", 0, 1)]))["verdicts"] == [0]
     assert (await exchange("step again", [(*held, 1, 1, b"step", 0, 1)]))["verdicts"] == [0]
     await do("log", "log_page", run["run_id"], 0, 1000)
-    await do("heartbeat", "heartbeat", [run["run_id"]], [run["token"]], [0], 10, "other", "build", 1, [], [], [], [])
+    await do("heartbeat", "heartbeat", [run["run_id"]], [run["token"]], [0], 10, "other", "build", 1, [], [], [], [], 1)
     await do("signal", "post_message", "default", str(run["run_id"]), "go", b"", None, False, "ada")
     await do("ask", "post_message", "default", str(run["run_id"]), "go", b"", "key", True, "ada")
     await do("answers", "answers", [run["run_id"]], ["signal:go"], ["key"])

@@ -34,6 +34,14 @@ class Relay:
             for link in self._links:
                 link.flowing.clear()
 
+    def cut_far_side(self, *, new_ones=False):
+        """The server sees the connections that exist close, and the client is not told."""
+        self.stall(new_ones=new_ones)
+        with self._lock:
+            for link in self._links:
+                if link.server:
+                    _hang_up(link.server)
+
     def resume(self):
         """What was sent on stalled connections arrives after all, however late."""
         with self._lock:
@@ -88,6 +96,7 @@ class Relay:
         with suppress(OSError):
             if state in ("open", "stalling"):
                 with socket.create_connection(self._target) as server:
+                    link.server = server
                     answers = _in_background(link.copy, server, link.client, self._down, link.may_answer)
                     link.copy(link.client, server, self._up, lambda request: self._inspect(link, request))
                     answers.join()
@@ -124,6 +133,7 @@ class _Wire:
 class _Link:
     def __init__(self, client):
         self.client = client
+        self.server = None
         self.flowing = threading.Event()
         self.severed = False
         self.lost = None  # an event, once its next answer is to be lost

@@ -100,7 +100,7 @@ def _claim_rows(run: RunInfo, whole: bool) -> Iterator[Row]:
         yield "…", text(f"{hidden:,} earlier", "dim")
     for claim in run.claims[hidden:]:
         why, ended = claim.reason.replace("_", " "), (claim.ended or "").replace("_", " ")
-        if claim.detail and claim.ended in ("crashed", "step_killed", "storage"):
+        if claim.detail and claim.ended in ("crashed", "evicted", "step_killed", "storage"):
             ended += f": {claim.detail}"
         replayed = counted(claim.replayed, "step") if claim.replayed else ""
         yield claim.epoch, claim.worker, _offset(run, claim), why, ended or status("running"), replayed

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from perdure.cli import options
 from perdure.cli.options import ADDRESS, APP, COUNT, DURATION, SIZE, option
+from perdure.daemon.settings import CORES, Settings
 from perdure.model.errors import InvalidInput
-
-if TYPE_CHECKING:
-    from perdure.daemon.settings import Settings
 
 Address = tuple[str, int]
 
@@ -20,15 +18,22 @@ executing_options = options.together(
     options.database_url,
     option("--slots", type=click.IntRange(0, 10_000), default=16, help="Runs executed at once, each in a process."),
     option(
+        "--shared-slots",
+        type=click.IntRange(1, 100_000),
+        default=1000,
+        help="Runs at once of flows that share processes.",
+    ),
+    option("--shared-processes", type=COUNT, default=CORES, show_default="the cores", help="Processes for those runs."),
+    option(
         "--preload",
         type=click.Choice(["auto", "always", "never"], False),
         default="auto",
         help="Import the app once and fork it. With auto, only where that is safe.",
     ),
-    option("--lease", type=DURATION, default="10s", help="How long a dead worker's runs are blocked."),
+    option("--lease", type=DURATION, default="10s", help="How long a silent worker's runs are blocked."),
     option("--grace", type=DURATION, default="5s", help="How long steps in flight get after SIGTERM."),
     option("--checkpoint-every", type=DURATION, default="15s", help="How often a run's journal is compressed."),
-    option("--memory-limit", type=SIZE, help="For each run's processes, such as 512MB."),
+    option("--memory-limit", type=SIZE, help="For each run's processes, or each shared one, such as 512MB."),
     option(
         "--storage", metavar="URL", default="postgres", help="For large values: or s3://bucket/prefix, file:///dir."
     ),
@@ -66,7 +71,6 @@ def configure(
 ) -> Settings:
     from perdure.actions.proxy import configured_proxy
     from perdure.daemon.listeners import listen_on
-    from perdure.daemon.settings import Settings
     from perdure.daemon.telemetry import logging
 
     configured_proxy()  # a wrong setting is refused now, and not at the first request

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import asyncio
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from perdure.daemon.catalog import Catalog
 from perdure.daemon.clock import DatabaseClock
 from perdure.daemon.commit_queue import CommitQueue
-from perdure.daemon.executors import Executor, describe_exit
-from perdure.daemon.pool import Pool
+from perdure.daemon.executors import describe_exit
+from perdure.daemon.lending import Lender, Place
 from perdure.daemon.requests import Requests
 from perdure.daemon.settings import Settings
 from perdure.daemon.storage_thread import Graph, StorageThread
@@ -27,6 +28,7 @@ from perdure.model.text import readable
 from perdure.store.database import Database
 
 CHECK_EVERY = 0.05
+_NO_PROCESS = "Waiting for its worker to have a process for it"
 _CLOCK_SLACK = 5_000  # microseconds
 
 
@@ -59,7 +61,7 @@ class Claim:
         asked: float,
         hold: float,
         services: Services,
-        pool: Pool,
+        lender: Lender,
         on_close: Callable[[Claim], None],
     ) -> None:
         """`asked` is the uptime at which the claim was asked for."""
@@ -74,14 +76,15 @@ class Claim:
         self._requests = Requests(
             run, services.storage, services.database, services.transaction_permits, self._tell, self._on_error
         )
-        self._executor: Executor | None = None
+        self._executor: Place | None = None
         self.over = False  # nothing more is written or started
         self.lapsed = False  # its lease was not renewed in time
         self.began = uptime()
         self._graph = services.catalog.graphs.get(run.flow_id)
         self._secrets = services.storage.known_secrets(run) if run.secrets_stamp else None
-        self._pool = pool
+        self._lender = lender
         self._log: bytes | None = None  # while it waits for an executor
+        self._explaining: asyncio.Task[None] | None = None
         self._timeout: float | None = None
         self._mail = run.mail
         self._crashes = run.crashes
@@ -147,19 +150,23 @@ class Claim:
                 self._execute(stored.data if stored else b"")
 
     def _execute(self, data: bytes) -> None:
-        if self._stopping or self._pool.broken or not (flow := self._known):
+        if self._stopping or self._lender.broken or not (flow := self._known):
             self._end(claims.Released("released"))
         else:
             self._timeout, self._log = flow.timeout, data
-            self._pool.request(self, self.run.workspace, self.run.secrets_stamp)
+            self._lender.request(self, self.run.workspace, self.run.secrets_stamp)
+            if self._log is not None:
+                self._explaining = self._requests.explain_if_slow(_NO_PROCESS)
 
-    def move_in(self, executor: Executor) -> None:
+    def move_in(self, place: Place) -> None:
         assert self._log is not None
+        if self._explaining:
+            self._explaining.cancel()
         data, self._log = self._log, None
-        self._executor, self._busy_since = executor, uptime()
+        self._executor, self._busy_since = place, uptime()
         document = self._graph.document if self._graph else None
-        secrets = self._secrets if executor.claims == 1 else None
-        executor.send(protocol.Begin(self.run, data, self._progress(), document, secrets))
+        secrets = self._secrets if place.is_first_claim() else None
+        place.send(protocol.Begin(self.run, data, self._progress(), document, secrets))
 
     def turned_away(self, problem: str) -> None:
         self._end(self._put_off(f"It has no executor. {problem}"))
@@ -212,9 +219,7 @@ class Claim:
             return
         if cancelled:
             log.info("run cancelled", **self.labels)
-            if self._executor:
-                self._pool.dismiss(self._executor)
-                self._executor = None
+            self._lender.dismiss(self)
         elif not self.lapsed:
             self._services.metrics.leases_lost.inc()
             log.warning("lease lost", **self.labels, step=self._in_flight)
@@ -270,14 +275,16 @@ class Claim:
 
     def _kill_step(self, watch: protocol.Watch) -> None:
         self._overdue[watch.key] = watch.entry
-        self.interrupt(claims.Released("step_killed", f'Step "{watch.key}" would not stop, so its process was ended'))
+        self.interrupt(claims.Released("step_killed", f'Step "{watch.key}" would not stop, so it was killed'))
 
-    def executor_died(self, code: int | None) -> None:
+    def executor_died(self, code: int | None, eviction: str | None = None) -> None:
         self._executor = None
         # Only now is it certain that these steps have stopped, and that no outcome of theirs is on the way.
         if self._overdue:
             self._append(protocol.Append(entries=list(self._overdue.values()), progressed=True, notable=True))
-        if self._verdict is None and code is None:
+        if self._verdict is None and eviction:
+            self._verdict = claims.Released(claims.EVICTED, f"The process that it shared {eviction}")
+        elif self._verdict is None and code is None:
             self._verdict = claims.Released(
                 "released", "Its executor could not be kept", self._services.clock.now() + 1_000_000
             )
@@ -298,11 +305,11 @@ class Claim:
 
     # What the daemon decides
 
-    def check(self) -> None:
-        """Called many times a second."""
+    def check(self, now: float) -> float:
+        """Ends the claim if its lease or its timeout has run out. Returns the uptime until which neither can."""
         if self.ending or self._verdict:
-            return
-        if uptime() > self.deadline:
+            return math.inf
+        if now > self.deadline:
             self.lapsed = True
             self._services.metrics.leases_lost.inc()
             log.warning("lease not renewed in time", **self.labels, step=self._in_flight)
@@ -310,6 +317,9 @@ class Claim:
         elif self._timeout and self.elapsed > self._timeout:
             error = ErrorInfo("TIMEOUT", f"The run passed its timeout of {self._timeout:g} s of executing time.")
             self.interrupt(claims.Failed(failures.encode_error(error)))
+        if not self._executor:  # its timeout may not be known yet
+            return now
+        return min(self.deadline, now + self._timeout - self.elapsed) if self._timeout else self.deadline
 
     def check_memory(self, limit: int) -> None:
         if self._executor and self._executor.pid and processes.resident_memory(self._executor.pid) > limit:
@@ -340,7 +350,5 @@ class Claim:
         for timer in self._watches.values():
             timer.cancel()
         self._requests.close()
-        self._pool.withdraw(self)
-        executor, self._executor, self._log = self._executor, None, None
-        if executor:
-            self._pool.take_back(executor, clean=clean, worn=worn)
+        self._executor = self._log = None
+        self._lender.release(self, clean=clean, worn=worn)

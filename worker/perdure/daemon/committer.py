@@ -39,7 +39,7 @@ Batch = list[tuple[Claim, Write]]
 
 # The verdicts of perdure.exchange
 _BUSY, _CANCELLED = -1, -3
-_MAX_CLAIMS = 64
+_MAX_CLAIMS, _MAX_SHARED_CLAIMS = 64, 256
 _RETRY_BUSY = 0.005
 _CROWD = 4
 _HOLD = 1.0
@@ -94,7 +94,7 @@ class Committer:
         self._has_large = asyncio.Event()
         self._loop = asyncio.get_running_loop()
         self._hold = min(_HOLD, self._lease)
-        self._look = False  # whether a run may be ready
+        self._look = self._look_shared = False  # whether a run may be ready, for each kind of slot
         self.quiet = asyncio.Event()  # no statement that may claim runs is under way
         self.quiet.set()
 
@@ -105,8 +105,8 @@ class Committer:
 
     def look(self) -> None:
         """A run may be ready to claim."""
-        self._look = True
-        if self._slots.free:
+        self._look = self._look_shared = True
+        if self._slots.free or self._slots.free_shared:
             self._queue.wake()
 
     async def run(self) -> None:
@@ -121,7 +121,7 @@ class Committer:
             except Unavailable as error:
                 await self._batches.back_off(error)
                 self._queue.put_back(claim for claim, _ in batch)
-                self._look = True
+                self._look = self._look_shared = True
                 self._queue.wake()  # also with nothing to write, since only another try shows that the trouble is over
 
     async def run_large(self) -> None:
@@ -194,7 +194,8 @@ class Committer:
                 self._queue.add(claim, urgent=True)
 
     async def _exchange(self, lane: _Lane, batch: Batch, *, may_claim: bool) -> None:
-        slots, look, freed, weight = self._slots, self._look, 0, 0
+        slots, look, weight = self._slots, False, 0
+        free, free_shared = slots.free, slots.free_shared
         writes, extras = [], []  # rows of the SQL types perdure.write and perdure.extra
         for claim, write in batch:
             run, append = claim.run, write.append
@@ -204,30 +205,46 @@ class Committer:
             writes.append((run.run_id, run.epoch, run.token, write.number, count, journalled, elapsed, write.hold))
             if write.ending or append.effects or write.recovered or write.replayed is not None:
                 extras.append(_extra(len(writes), run.run_id, write))
-                freed += write.ending is not None
+                if write.ending and slots.claims.get(claim):
+                    free_shared += 1
+                elif write.ending:
+                    free += 1
                 look |= write.ending is not None or append.starts_runs
-        want = min(slots.free + freed, _MAX_CLAIMS) if look and may_claim and slots.claiming else 0
-        if want:
-            self._look = False
-        elif not batch:
+        want = want_shared = 0
+        if may_claim and slots.claiming:
+            if free and (look or self._look):
+                want, self._look = min(free, _MAX_CLAIMS), False
+            if free_shared and (look or self._look_shared):
+                want_shared, self._look_shared = min(free_shared, _MAX_SHARED_CLAIMS), False
+        if not (batch or want or want_shared):
             return
         sent, hold = uptime(), self._hold
         ((verdicts, pausing, posted, claimed, gated),) = await lane.database.fetch(
             "exchange", self._lease, LOG_FORMAT, writes, extras, self._worker_id, self._catalog.build, slots.only, want,
-            0, hold, size=weight,
+            want_shared, hold, size=weight,
         )  # fmt: skip
         answered = uptime()
         if may_claim:
             self._hold = min(self._lease, max(_HOLD, 3 * (answered - sent)))
         steps, size = self._apply(batch, verdicts, pausing or ())
-        for columns in claimed or ():
-            slots.add(claims.Assignment(*columns), sent, hold)
-        if (want and (len(claimed or ()) == want or gated)) or (look and not may_claim):
+        if gated or (look and not may_claim):
             self.look()
+        if claimed:
+            self._take([claims.Assignment(*columns) for columns in claimed], want, want_shared, sent, hold)
         if posted:
             self._on_posted()
         if batch:
             self._reporter.batch(answered - sent, steps, size)
+
+    def _take(self, runs: list[claims.Assignment], want: int, want_shared: int, sent: float, hold: float) -> None:
+        slots, shared = self._slots, sum(run.shared for run in runs)
+        for run in runs:
+            slots.add(run, sent, hold)
+        # Where it got all that it asked for, there may be more.
+        self._look |= 0 < want == len(runs) - shared
+        self._look_shared |= 0 < want_shared == shared
+        if (self._look and slots.free) or (self._look_shared and slots.free_shared):
+            self._queue.wake()
 
     def _apply(self, batch: Batch, verdicts: list[int], pausing: Container[str]) -> tuple[int, int]:
         """Returns the steps and the bytes that were committed."""

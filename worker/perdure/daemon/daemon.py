@@ -94,7 +94,8 @@ class Daemon:
 
         permits = asyncio.Semaphore(settings.transaction_connections)
         services = Services(settings, catalog, storage, database, commits, permits, clock, metrics)
-        slots = self._slots = Slots(services, lambda: self._pool)
+        slots = self._slots = Slots(services, self._pool)
+        cleanup.push_async_callback(lambda: slots.shared.close())
         self._compactor = Compactor(storage)
         self._delivery = Delivery(database, notifier, on_ready=lambda: self._committer.look())
         self._committer = Committer(
@@ -221,6 +222,7 @@ class Daemon:
     async def _tidy_pool_forever(self) -> None:
         while True:
             await asyncio.sleep(_TIDY_EVERY)
+            self._slots.shared.tidy()
             self._pool.tidy()
 
     async def _replace_pool_forever(self) -> None:
@@ -243,6 +245,7 @@ class Daemon:
                 await asyncio.sleep(5)
             else:
                 self._pool = pool
+                self._slots.use(pool)
 
 
 async def _keep_going(service: Service) -> None:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import asyncio
 import signal
 import socket
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 import msgspec
 
 from perdure.executor import processes, protocol
 
-_decoder = msgspec.msgpack.Decoder(protocol.FromExecutor)
+_decoder = msgspec.msgpack.Decoder(list[tuple[int, protocol.FromExecutor]])
 
 
 class Listener(Protocol):
@@ -19,6 +20,10 @@ class Listener(Protocol):
 
     def died(self, executor: Executor, code: int | None) -> None:
         """Called after the executor's last message. `code` is None if its death was not its own doing."""
+
+
+class Receiver(Protocol):
+    def receive(self, message: Any) -> None: ...
 
 
 class Executor(asyncio.Protocol):
@@ -34,7 +39,10 @@ class Executor(asyncio.Protocol):
         self.claims = 0
         self._entrusted: tuple[str, int] | None = None  # the workspace whose credentials it has had, and their stamp
         self.overdue = False
-        loop = asyncio.get_running_loop()
+        self._has_had_claim = False
+        self._seats: Mapping[int, Receiver] | None = None
+        self._outbox: list[tuple[int, protocol.ToExecutor]] = []
+        loop = self._loop = asyncio.get_running_loop()
         self._connecting = loop.create_task(loop.create_unix_connection(lambda: self, sock=connection))
 
     def may_serve(self, workspace: str, secrets_stamp: int) -> bool:
@@ -49,9 +57,30 @@ class Executor(asyncio.Protocol):
     def entrust(self, workspace: str, secrets_stamp: int) -> None:
         self._entrusted = workspace, secrets_stamp
 
-    def send(self, message: protocol.ToExecutor) -> None:
+    def is_first_claim(self) -> bool:
+        first, self._has_had_claim = not self._has_had_claim, True
+        return first
+
+    @property
+    def shared(self) -> bool:
+        return self._seats is not None
+
+    def share(self, seats: Mapping[int, Receiver]) -> None:
+        """From now on it holds many claims, and what is sent to them in one turn of the loop goes in one frame."""
+        self._seats = seats
+        self.send(protocol.Share())
+
+    def send(self, message: protocol.ToExecutor, seat: int = 0) -> None:
+        self._outbox.append((seat, message))
+        if self._seats is None:
+            self._flush()
+        elif len(self._outbox) == 1:
+            self._loop.call_soon(self._flush)
+
+    def _flush(self) -> None:
+        messages, self._outbox = self._outbox, []
         if self._transport and not self._transport.is_closing():
-            self._transport.write(protocol.frame(message))
+            self._transport.write(protocol.frame(messages))
 
     def kill(self) -> None:
         self._killed = True
@@ -99,8 +128,12 @@ class Executor(asyncio.Protocol):
         if self.pid is None:
             self._early.append(data)
             return
-        for message in self._frames.feed(data):
-            self._listener.receive(self, message)
+        for messages in self._frames.feed(data):
+            for seat, message in messages:
+                if not seat:
+                    self._listener.receive(self, message)
+                elif self._seats and (receiver := self._seats.get(seat)):
+                    receiver.receive(message)
 
     def connection_lost(self, _error: Exception | None) -> None:
         self._silent = True

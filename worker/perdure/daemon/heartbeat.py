@@ -88,6 +88,7 @@ class Heartbeat:
             self._catalog.capabilities if self._serving else [],
             self._settings.queues,
             self._catalog.shared,
+            self._settings.shared_slots,
         )
         self._clock.read(row["now"], sent, uptime())
         self._metrics.heartbeat_seconds.observe(uptime() - sent)

@@ -9,10 +9,10 @@ from __future__ import annotations
 import asyncio
 import os
 from collections.abc import Callable
-from typing import Protocol
 
 from perdure.daemon.executors import Executor, describe_exit
 from perdure.daemon.forkserver import ForkServer
+from perdure.daemon.lending import Tenant
 from perdure.daemon.settings import Settings
 from perdure.daemon.telemetry.app_metrics import AppMetrics
 from perdure.daemon.telemetry.logging import log
@@ -21,23 +21,12 @@ from perdure.executor.protocol import uptime
 from perdure.model.errors import AppError
 from perdure.model.flows import Manifest
 
+_BROKEN = "Its worker's fork server has ended."
 _IDLE_LIFE = 60.0
 # How many executors may be starting at once. More forks would fill the server's socket; more imports, the cores.
 _FORKS, _IMPORTS = 16, max(4, os.cpu_count() or 1)
 # The least time for a second import, for any later start, and for an exit. The first two grow with the app's own.
 _TRIAL_LIMIT, _START_LIMIT, _EXIT_LIMIT = 10.0, 60.0, 5.0
-
-
-class Tenant(Protocol):
-    def move_in(self, executor: Executor) -> None: ...
-
-    def turned_away(self, problem: str) -> None:
-        """No executor could be started for it."""
-
-    def receive(self, message: protocol.ForClaim) -> None: ...
-
-    def executor_died(self, code: int | None) -> None:
-        """Called after the executor's last message. `code` is None if its death was not its own doing."""
 
 
 class Pool:
@@ -64,6 +53,7 @@ class Pool:
         # Since when each is idle. The newest is reused first, so that the others can be retired.
         self._idle: dict[Executor, float] = {}
         self._lent: dict[Executor, Tenant] = {}
+        self._borrowed: dict[Tenant, Executor] = {}
         self._leaving: set[Executor] = set()
 
     # Starting up
@@ -122,6 +112,9 @@ class Pool:
     # Lending
 
     def request(self, tenant: Tenant, workspace: str, secrets_stamp: int) -> None:
+        if self.broken:
+            tenant.turned_away(_BROKEN)
+            return
         for executor in reversed(self._idle):
             if executor.may_serve(workspace, secrets_stamp):
                 del self._idle[executor]
@@ -131,15 +124,14 @@ class Pool:
             self._waiting[tenant] = workspace, secrets_stamp
         self._top_up()
 
-    def withdraw(self, tenant: Tenant) -> None:
-        self._waiting.pop(tenant, None)
-
-    def take_back(self, executor: Executor, *, clean: bool, worn: str | None = None) -> None:
-        """Takes an executor back. Unless it is `clean`, the run's code may still be running in it."""
+    def release(self, tenant: Tenant, *, clean: bool = False, worn: str | None = None) -> None:
+        if (executor := self._borrowed.pop(tenant, None)) is None:
+            self._waiting.pop(tenant, None)
+            return
         del self._lent[executor]
         if not clean:
             executor.kill()
-        elif worn or executor.claims >= self._settings.recycle_after:
+        elif worn or executor.shared or executor.claims >= self._settings.recycle_after:
             if worn and worn not in self._reported:
                 self._reported.add(worn)
                 log.info("an executor is replaced, as any will be for this reason", why=worn)
@@ -147,12 +139,12 @@ class Pool:
         else:
             self._make_available(executor)
 
-    def dismiss(self, executor: Executor) -> None:
-        """Its run was cancelled. The steps in flight have the grace to unwind."""
-        del self._lent[executor]
-        self._leaving.add(executor)
-        executor.send(protocol.Abandon())
-        executor.kill_after(self._settings.grace)
+    def dismiss(self, tenant: Tenant) -> None:
+        if executor := self._borrowed.pop(tenant, None):
+            del self._lent[executor]
+            self._leaving.add(executor)
+            executor.send(protocol.Abandon())
+            executor.kill_after(self._settings.grace)
 
     def _make_available(self, executor: Executor) -> None:
         for tenant, wanted in self._waiting.items():
@@ -169,7 +161,7 @@ class Pool:
         if secrets_stamp:
             executor.entrust(workspace, secrets_stamp)
         executor.count_claim()
-        self._lent[executor] = tenant
+        self._lent[executor], self._borrowed[tenant] = tenant, executor
         tenant.move_in(executor)
 
     # Growing and shrinking
@@ -220,7 +212,7 @@ class Pool:
 
     def _turn_all_away(self) -> None:
         while self._waiting:
-            self._waiting.popitem()[0].turned_away("Its worker's fork server has ended.")
+            self._waiting.popitem()[0].turned_away(_BROKEN)
 
     async def close(self) -> None:
         self.broken = True
@@ -273,6 +265,7 @@ class Pool:
             self._starting.remove(executor)
             self._start_failed(_why_not_started(executor, code))
         elif tenant := self._lent.pop(executor, None):
+            del self._borrowed[tenant]
             tenant.executor_died(code)
         self._top_up()
 

@@ -127,17 +127,21 @@ class Requests:
     async def _take_permit(self) -> None:
         # A run has one place in the worker's queue, so that one with many transactions takes turns with the others.
         async with self._queueing:
-            explaining = self.spawn(self._explain_wait()) if self._transaction_permits.locked() else None
+            explaining = self.explain_if_slow(_NO_PERMIT) if self._transaction_permits.locked() else None
             try:
                 await self._transaction_permits.acquire()
             finally:
                 if explaining:
                     explaining.cancel()
 
-    async def _explain_wait(self) -> None:
+    def explain_if_slow(self, reason: str) -> asyncio.Task[None]:
+        """Gives the run this reason after a second, until the task is cancelled."""
+        return self.spawn(self._explain_wait(reason))
+
+    async def _explain_wait(self, reason: str) -> None:
         await asyncio.sleep(_WORTH_A_WORD)
         try:
-            await explain(self._database, self._run, _NO_PERMIT)
+            await explain(self._database, self._run, reason)
             await asyncio.Event().wait()
         finally:
             await explain(self._database, self._run, None)

@@ -1,9 +1,12 @@
 """What a daemon is told when it starts."""
 
+import os
 import socket
 from dataclasses import dataclass
 
 from perdure.model.errors import InvalidInput
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,6 +14,8 @@ class Settings:
     database_url: str
     apps: tuple[str, ...]  # files and module names
     slots: int = 16
+    shared_slots: int = 1000  # for the runs of flows with isolation="shared"
+    shared_processes: int = CORES
     preload: str = "auto"  # whether executors are forked from the imported app; or "always", "never"
     lease: float = 10.0
     grace: float = 5.0  # for steps in flight after SIGTERM
@@ -35,6 +40,11 @@ class Settings:
     spill_limit: int | None = None  # bytes of disk for each executor's DuckDB
     keep_tables: float = 48 * 3600.0  # after the last run that needs one has ended
     retention: float | None = None  # how long finished runs are kept; by default, for ever
+
+    @property
+    def blocked_loop_limit(self) -> float:
+        """The seconds for which the event loop of a shared process may be blocked."""
+        return max(2.0, self.lease / 2)
 
     def __post_init__(self) -> None:
         if self.lease < 0.5:

@@ -57,6 +57,7 @@ class Flow(Generic[P, R]):
         timeout: Duration | None = None,
         state: type | None = None,
         queue: str = "default",
+        isolation: Literal["process", "shared"] = "process",
         concurrency: int | None = None,
         concurrency_key: str | None = None,
         rate: str | int | tuple[int, Duration] | None = None,
@@ -112,6 +113,7 @@ class Flow(Generic[P, R]):
             name=self.name,
             version=self.version,
             queue=check_identifier(queue, "A queue's name"),
+            isolation=units.isolation(isolation, "isolation"),
             timeout=_optional(units.positive_seconds, timeout, "timeout"),
             concurrency=_optional(units.count, concurrency, "concurrency") or (1 if concurrency_key else None),
             concurrency_key=concurrency_key,
@@ -287,6 +289,7 @@ def flow(
     timeout: Duration | None = None,
     state: type | None = None,
     queue: str = "default",
+    isolation: Literal["process", "shared"] = "process",
     concurrency: int | None = None,
     concurrency_key: str | None = None,
     rate: str | int | tuple[int, Duration] | None = None,
@@ -310,9 +313,13 @@ def flow(function: Any = None, /, **options: Any) -> Any:
     value of the argument that `concurrency_key` names; `rate` limits starts, as in "100/m". `max_steps`,
     `max_runs_per_minute` (those that it starts itself) and `spend_cap` trip its safety breaker.
     `schedule` (a cron line or an interval) and `trigger` (see `perdure.triggers`) start it.
+<<<<<<< HEAD
 
     With `exclusive`, one unfinished run holds each value of that argument, and `overlap` says what a further start
     does. With `cleanup`, a cancel raises CancelledError in the flow, which then has that long to exit. `deadline`
     counts from a run's making, waiting included. `on_failure` is a flow that gets `run_id` and `error`.
+=======
+    With `isolation="shared"` its runs share processes: they are cheaper, and one can hold up the others.
+>>>>>>> 94d207d (Let flows share processes, with isolation="shared")
     """
     return functools.partial(Flow, **options) if function is None else Flow(function, **options)

@@ -9,6 +9,7 @@ import shutil
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from perdure.engine.execution import Execution
 
 Permit = Callable[[], AbstractAsyncContextManager[None]]
+# That of the claim which is storing or fetching a table. The store serves all claims of the process.
+_permit: ContextVar[Permit] = ContextVar("perdure table permit")
 
 # DuckDB's limit is not a hard cap, and Python and the libraries need room beside it.
 _BESIDE_DUCKDB, _SHARE = 128 * MIB, 0.5
@@ -42,11 +45,9 @@ _WHOLE_URL = re.compile(
 class _Borrowed(Database):
     """Connected only while it holds a permit, so that a worker's connections do not grow with its slots."""
 
-    permit: Permit
-
     @asynccontextmanager
     async def connection(self) -> AsyncIterator[Connection]:
-        async with self.permit(), super().connection() as connection:
+        async with _permit.get()(), super().connection() as connection:
             try:
                 yield connection
             except BaseException:
@@ -79,7 +80,6 @@ class ClaimEnvironment:
         self._memory_limit = setup.memory_limit
         self._permit = permit
         self._database, self._tables = _stores(setup.tables.storage)
-        self._database.permit = permit
         self._cached: dict[TableFile, Path] = {}  # the last used is last
         self._fetching: dict[TableFile, asyncio.Lock] = defaultdict(asyncio.Lock)
 
@@ -128,6 +128,7 @@ class ClaimEnvironment:
             yield url or self._database.url
 
     async def put(self, path: Path) -> TableFile:
+        _permit.set(self._permit)
         table_id = os.urandom(16).hex()
         file = await insist(self._database, self._run, lambda: self._tables.put(self._run.run_id, table_id, path))
         self._keep(file, path)
@@ -148,6 +149,7 @@ class ClaimEnvironment:
             self._keep(file, path)
 
     async def _download(self, file: TableFile, path: Path) -> None:
+        _permit.set(self._permit)
         await self._tables.hold(self._run.run_id, [file.id])
         await self._tables.get(self._run.workspace, self._run.run_id, file, path)
 

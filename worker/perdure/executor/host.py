@@ -6,7 +6,7 @@ import asyncio
 import itertools
 import os
 import threading
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
 from contextlib import asynccontextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cached_property, partial
@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     from perdure.engine.steps.step import Step
     from perdure.executor.data_environment import ClaimEnvironment
     from perdure.executor.executor import Executor
+    from perdure.executor.output import Pipes
+    from perdure.executor.spawning import Spawned
 
 # Writes that nothing waits for leave the process when there are this many, or SMALL_WRITE bytes of them, or after this
 # long. The daemon cannot split what leaves together.
@@ -49,16 +51,18 @@ _permitted = ContextVar("perdure permit", default=False)
 class DaemonHost:
     linger = 1.0
 
-    def __init__(self, executor: Executor, flow: Flow[..., Any], begin: protocol.Begin) -> None:
+    def __init__(self, executor: Executor, seat: int, flow: Flow[..., Any], begin: protocol.Begin) -> None:
+        """`seat` is 0 unless the process is shared."""
         self._executor = executor
+        self._seat = seat
         self._flow = flow
         self._run = begin.run
         self._graph = begin.document is not None
         self._progress = begin.progress
         self._loop = asyncio.get_running_loop()
         self._execution: Execution | None = None
-        self._tell: Callable[[protocol.FromExecutor], None] = executor.send
-        self._has_output = executor.descriptors.has_output
+        self._tell: Callable[[protocol.FromExecutor], None] = partial(executor.channel.send, seat)
+        self._spawned: Spawned | None = None
 
         self._lock = threading.RLock()
         self._queued, self._queued_size = Append(), 0
@@ -97,7 +101,8 @@ class DaemonHost:
             self.set_idle(False)
 
     def receive(self, message: protocol.ToExecutor) -> None:
-        assert self._execution
+        if self._tell is _discard or self._execution is None:
+            return
         if type(message) is protocol.Progress:
             self._progress = message
             self._execution.committed(message.committed)
@@ -124,8 +129,10 @@ class DaemonHost:
     # The log
 
     def write(self, entry: Entry | None, effects: Sequence[Effect] = (), *, urgent: bool = False) -> int:
-        if entry and entry.kind is STEP and entry.phase is not STARTED and (self._has_output() or self._raw_output):
-            self._close_output(entry)
+        if entry and entry.kind is STEP and entry.phase is not STARTED:
+            pipes = (self._spawned.pipes if self._spawned else None) if self._seat else self._executor.descriptors
+            if (pipes and pipes.has_output()) or self._raw_output:
+                self._close_output(entry, pipes)
         with self._lock:
             self._sequence = sequence = self._sequence + 1
             queued = self._queued
@@ -154,6 +161,7 @@ class DaemonHost:
         with self._lock:
             if self._sent < self._sequence:
                 self._tell(self._take())
+                self._executor.channel.flush()
 
     def commit(self) -> None:
         with self._lock:
@@ -173,26 +181,58 @@ class DaemonHost:
         if "data_environment" in vars(self):
             self.data_environment.close()
         with self._lock:
-            self._tell = _discard
-            self._executor.end(protocol.End(ending, self._take(), clean))
+            self._say_last(ending, clean=clean)
+        if self._seat and not clean:
+            self._executor.abandon(self._seat)
+        elif self._spawned:
+            self._spawned.close()
 
-    async def abandon(self) -> None:
-        """The run was cancelled. Cancels its steps, and returns once they have unwound."""
-        self._tell = _discard
-        if self._execution:
-            unwinding = [work for attempt in self._execution.steps.running for work in attempt.abandon()]
+    def _say_last(self, ending: claims.Ending, *, clean: bool) -> None:
+        if self._tell is not _discard:
+            self._tell = _discard
+            self._executor.end(self._seat, protocol.End(ending, self._take(), clean))
+
+    @property
+    def _attempts(self) -> list[Attempt]:
+        return list(self._execution.steps.running) if self._execution else []
+
+    @property
+    def has_thread_steps(self) -> bool:
+        return any(attempt.in_thread for attempt in self._attempts)
+
+    def abandon(self, patience: float) -> Coroutine[Any, Any, None]:
+        """Cancels the run's steps at once. What it returns ends when they have unwound."""
+        with self._lock:
+            self._tell = _discard
+        attempts = self._attempts
+        unwinding = [work for attempt in attempts for work in attempt.abandon()]
+        for waiter in self._requests.values():
+            waiter.cancel()
+        if self._execution and not self._execution.closed:
             self._execution.close()
-            await asyncio.gather(*unwinding, return_exceptions=True)
+        return self._unwind(attempts, asyncio.gather(*unwinding, return_exceptions=True), patience)
+
+    async def _unwind(self, attempts: list[Attempt], steps: asyncio.Future[Any], patience: float) -> None:
+        if self._seat:
+            # No kill of the process follows, so all else that the steps began is stopped here.
+            await asyncio.wait([steps], timeout=patience)
+            leftovers = [work for attempt in attempts for work in attempt.cancel_offspring()]
+            if self._spawned:
+                await self._spawned.stop(attempts)
+                self._spawned.close()
+            await asyncio.gather(*leftovers, return_exceptions=True)
+        await steps
+        if "data_environment" in vars(self):
+            self.data_environment.close()
 
     def halt(self, problem: str) -> NoReturn:
         """Pauses the run from inside its code, on any thread. An error that was raised there would be logged."""
         with self._lock:
-            if self._tell is not _discard:
-                self._tell = _discard
-                ending = claims.Halted("error", f"{problem} Then resume the run.")
-                self._executor.end(protocol.End(ending, self._take(), False))
-        while True:
+            self._progress = protocol.Progress(self._progress.committed, 0, self._progress.clock)
+            self._say_last(claims.Halted("error", f"{problem} Then resume the run."), clean=False)
+        while not self._seat:
             threading.Event().wait()  # for the daemon's kill
+        raise asyncio.CancelledError
 
     def went_live(self, replayed: int) -> None:
         if self._run.crashes and self._execution:
@@ -226,14 +266,26 @@ class DaemonHost:
         self._tell(protocol.Watch(key, None))
 
     def has_subprocesses(self) -> bool:
+        if self._seat:
+            return self._spawned is not None and self._spawned.has_subprocesses()
         return processes.group_has_others()
 
-    def keep_output(self, stream: str, text: str) -> bool:
+    @property
+    def spawned(self) -> Spawned:
+        """What its steps have started in a shared process."""
+        from perdure.executor.spawning import Spawned
+
+        with self._lock:
+            self._spawned = self._spawned or Spawned(self.keep_output)
+            return self._spawned
+
+    def keep_output(self, stream: str, text: str) -> None:
         """A descriptor does not say who wrote to it, so the text goes to the step that started last."""
-        running = list(self._execution.steps.running) if self._execution else []
+        running = [] if self._tell is _discard else self._attempts
         if running:
             self._keep(running[-1].key, running[-1].number, stream, text)
-        return bool(running)
+        else:
+            self._executor.report_output(text)
 
     def _keep(self, key: str, attempt: int, stream: str, text: str) -> None:
         assert self._execution
@@ -241,8 +293,9 @@ class DaemonHost:
             self._raw_output[key] = Transcript(self._execution, MAX_STEP_OUTPUT, key, attempt)
         self._raw_output[key].print(stream, text)
 
-    def _close_output(self, entry: Entry) -> None:
-        self._executor.descriptors.drain(partial(self._keep, entry.key, entry.attempt))
+    def _close_output(self, entry: Entry, pipes: Pipes | None) -> None:
+        if pipes and self._tell is not _discard:
+            pipes.drain(partial(self._keep, entry.key, entry.attempt))
         if self._raw_output and (transcript := self._raw_output.pop(entry.key, None)):
             transcript.flush()
 
@@ -308,6 +361,8 @@ class DaemonHost:
                 raise Postponed(f"a connection. {error}") from None
 
     async def _ask(self, request: protocol.Request) -> bytes:
+        if self._tell is _discard:
+            raise asyncio.CancelledError  # no answer would come
         waiter = self._requests[request.request] = self._loop.create_future()
         self._tell(request)
         try:

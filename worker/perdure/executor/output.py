@@ -12,6 +12,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import Context
 
 from perdure.engine.run_logging import capture_log, capture_print
 from perdure.engine.scope import current
@@ -90,35 +91,24 @@ def _stop_capturing() -> None:
         stream.capturing = False
 
 
-class Descriptors:
-    """Replaces descriptors 1 and 2 with pipes. A thread empties them, since the loop may be blocked on the writer."""
+class Pipes:
+    """A pipe for standard output and one for error. A thread empties them, since the loop may wait for the writer."""
 
     def __init__(self, receive: Callable[[str, str], None]) -> None:
         self._receive = receive
         self._lock = threading.Lock()
-        self._pipes: dict[int, tuple[str, codecs.IncrementalDecoder]] = {}
-        # A dying process cannot wait for the thread.
-        self._stderr = os.dup(2)
-        faulthandler.enable(self._stderr)
-        # A step's forked child must not write to the daemon's socket; it has the pipes.
-        os.register_at_fork(after_in_child=_stop_capturing)
-        for descriptor, stream in ((1, "stdout"), (2, "stderr")):
-            reader, writer = os.pipe()
-            os.dup2(writer, descriptor)  # `writer` stays open, so the pipe never ends
+        self._readers: dict[int, tuple[str, codecs.IncrementalDecoder]] = {}
+        self.writers: dict[str, int] = {}
+        for stream in ("stdout", "stderr"):
+            reader, self.writers[stream] = os.pipe()
             os.set_blocking(reader, False)
-            self._pipes[reader] = stream, codecs.getincrementaldecoder("utf-8")("replace")
+            self._readers[reader] = stream, codecs.getincrementaldecoder("utf-8")("replace")
         self._poll, self._peek = self._poller(), self._poller()
-        threading.Thread(target=self._pump, name="output", daemon=True).start()
-
-    def restore(self) -> None:
-        """For the process's last words, which the thread might not live to pass on."""
-        for descriptor in (1, 2):
-            os.dup2(self._stderr, descriptor)
-        self.drain(self._receive)
+        Context().run(threading.Thread(target=self._pump, name="output", daemon=True).start)  # it is no step's
 
     def _poller(self) -> select.poll:
         poller = select.poll()
-        for reader in self._pipes:
+        for reader in self._readers:
             poller.register(reader, select.POLLIN)
         return poller
 
@@ -130,11 +120,43 @@ class Descriptors:
         """Gives `receive` what has been written and not yet passed on."""
         with self._lock:
             for reader, _ in self._poll.poll(0):
-                stream, decoder = self._pipes[reader]
+                stream, decoder = self._readers[reader]
                 with suppress(BlockingIOError):
                     receive(stream, decoder.decode(os.read(reader, 1 << 16)))
 
+    def close(self) -> None:
+        """The pipes end once every subprocess that has them has ended too."""
+        while self.writers:
+            os.close(self.writers.popitem()[1])
+
     def _pump(self) -> None:
         poller = self._poller()
-        while poller.poll():
+        while self._readers:
+            ended = [reader for reader, events in poller.poll() if not events & select.POLLIN]
             self.drain(self._receive)
+            with self._lock:
+                for reader in ended:
+                    poller.unregister(reader)
+                    self._poll.unregister(reader)
+                    del self._readers[reader]
+                    os.close(reader)
+
+
+class Descriptors(Pipes):
+    """Replaces the process's descriptors 1 and 2 with pipes."""
+
+    def __init__(self, receive: Callable[[str, str], None]) -> None:
+        # A dying process cannot wait for the thread.
+        self._stderr = os.dup(2)
+        faulthandler.enable(self._stderr)
+        # A step's forked child must not write to the daemon's socket; it has the pipes.
+        os.register_at_fork(after_in_child=_stop_capturing)
+        super().__init__(receive)
+        os.dup2(self.writers["stdout"], 1)
+        os.dup2(self.writers["stderr"], 2)
+
+    def restore(self) -> None:
+        """For the process's last words, which the thread might not live to pass on."""
+        for descriptor in (1, 2):
+            os.dup2(self._stderr, descriptor)
+        self.drain(self._receive)

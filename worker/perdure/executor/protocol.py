@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -101,7 +101,8 @@ class Exited(_Message):
 FromForkServer = Loaded | Prepared | NotLoaded | Forked | Exited
 
 
-# From the daemon to an executor
+# From the daemon to an executor. In both directions a frame is a list of messages, each with a seat: the number of
+# its claim in a shared process, and otherwise 0.
 
 
 class Progress(_Message):
@@ -127,7 +128,13 @@ class Stop(_Message):
 
 
 class Abandon(_Message):
-    """The run is cancelled: let its steps unwind, then exit."""
+    """Cancel the run's steps and let them unwind. Then exit or, in a shared process, send `Abandoned`."""
+
+    patience: float = 0  # the seconds until a shared process kills the steps' subprocesses
+
+
+class Share(_Message):
+    """From now on the process holds many claims."""
 
 
 class Reply(_Message):
@@ -141,7 +148,7 @@ class Exit(_Message):
     """End the lifespans, then the process."""
 
 
-ToExecutor = Progress | Begin | Wake | Stop | Abandon | Reply | Exit
+ToExecutor = Progress | Begin | Wake | Stop | Abandon | Share | Reply | Exit
 
 
 # From an executor to the daemon
@@ -216,6 +223,16 @@ class End(_Message):
     worn: str | None = None  # why the process must serve no other run
 
 
+class Abandoned(_Message):
+    """Nothing that the run began is running any more."""
+
+
+class Alive(_Message):
+    """The loop of a shared process turns."""
+
+    worn: str | None  # why it must be given no more runs
+
+
 class Store(_Message):
     request: int
     value: bytes
@@ -276,14 +293,14 @@ class ReturnPermit(_Message):
 
 
 Request = Store | Fetch | ReadLog | ReadInbox | FindFlow | ReadProgress | AskLimit | IsConnected | GetToken | TakePermit
-ForClaim = Append | Live | Idle | Watch | End | Request | ReturnPermit
+ForClaim = Append | Live | Idle | Watch | End | Abandoned | Alive | Request | ReturnPermit
 FromExecutor = ForClaim | Imported | Ready | NotLoaded | Measured | Output
 
 _encode = msgspec.msgpack.Encoder().encode
 
 
-def frame(message: _Message) -> bytes:
-    body = _encode(message)
+def frame(content: _Message | Sequence[tuple[int, _Message]]) -> bytes:
+    body = _encode(content)
     return len(body).to_bytes(4) + body
 
 

@@ -41,6 +41,7 @@ def _exclusive(value: Any, key: str) -> Any:
 # As `@flow` takes them.
 OPTIONS: dict[str, Callable[[Any, str], Any]] = {
     "queue": check_identifier,
+    "isolation": units.isolation,
     "timeout": units.positive_seconds,
     "concurrency": units.count,
     "concurrency_key": text,

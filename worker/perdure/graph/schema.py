@@ -57,6 +57,7 @@ _KEYS: dict[str, tuple[Schema, str]] = {
         {"anyOf": [_TEXT, _LIMIT]},
         "Each attempt waits for a permit of this limit: the name of a perdure.Limit in the app, or a definition.",
     ),
+    "isolation": ({"enum": ["process", "shared"]}, "Whether each run has a process of its own, or shares one."),
     "loop": ({"anyOf": [{"type": "array"}, _EXPRESSION]}, "A list or a table. The steps run for each item."),
     "match": ({"enum": ["first", "all"]}, "Whether the first branch that matches is taken, or all."),
     "max_parallel_steps": (_COUNT, "How many steps of one run execute at once."),

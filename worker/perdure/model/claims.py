@@ -10,6 +10,8 @@ from perdure.model.units import Micros
 
 # The reason of a claim when there is no other build to offer the run to. See perdure.pass_on.
 LAST_RESORT = "last_resort"
+# The reason of a claim after the run's shared process was lost.
+EVICTED = "evicted"
 
 
 class Assignment(msgspec.Struct, array_like=True):
@@ -39,6 +41,11 @@ class Assignment(msgspec.Struct, array_like=True):
     trace: str = ""  # the context that it was started in; see model/traces.py
     started_by: str = ""  # its parent's id, if it has a trace
     state: bytes | None = None  # not in the SQL type, and so last
+
+    @property
+    def suspect(self) -> bool:
+        """Whether it may be what ended its last process. It then shares none, so that it is found alone."""
+        return self.crashes > 0 or self.reason in (EVICTED, "step_killed")
 
     @property
     def resumed(self) -> bool:

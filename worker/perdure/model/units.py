@@ -43,6 +43,12 @@ def positive_seconds(duration: Duration, what: str) -> float:
     raise InvalidInput(f"{what} must be more than 0.")
 
 
+def isolation(value: object, what: str) -> str:
+    if value not in ("process", "shared"):
+        raise InvalidInput(f'{what} must be "process" or "shared", got {value!r:.60}.')
+    return str(value)
+
+
 def count(value: object, what: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or not least <= value < 2**31:
         raise InvalidInput(f"{what} must be a whole number from {least:,} to {2**31 - 1:,}, got {value!r}.")

@@ -12,20 +12,27 @@ from perdure.daemon.telemetry.metrics import Metrics
 from perdure.executor.protocol import uptime
 from perdure.model.errors import PerdureError, Refused
 
+# Shared runs are held by the thousand, and a few entries of each are not worth three statements.
+_LEAST_SHARED = 100
+
 
 async def checkpoint_forever(slots: Slots, storage: StorageThread, metrics: Metrics, every: float) -> None:
     behind: dict[Claim, float] = {}  # since when each has had entries in its journal
-    tried: dict[Claim, float] = {}  # when each began, or was last tried
+    tried: dict[Claim, float] = {}  # when each was last tried
     metrics.checkpoint_lag.set_function(lambda: max(0, uptime() - min(behind.values(), default=uptime())))
     while True:
         await asyncio.sleep(min(every, 1))
-        behind = {claim: behind.get(claim, uptime()) for claim in slots.claims if claim.buffer.in_journal}
-        tried = {claim: tried.get(claim, claim.began) for claim in slots.claims}
+        behind = {claim: behind.get(claim, uptime()) for claim in slots.claims if _is_worth_it(claim)}
+        tried = {claim: when for claim, when in tried.items() if not claim.over}
         for claim in behind:
-            if not claim.ending and uptime() - tried[claim] >= every:
+            if not claim.ending and uptime() - tried.get(claim, claim.began) >= every:
                 tried[claim] = uptime()
                 if await _checkpoint(claim, storage, metrics):
                     behind[claim] = uptime()
+
+
+def _is_worth_it(claim: Claim) -> bool:
+    return claim.buffer.in_journal >= (_LEAST_SHARED if claim.run.shared else 1)
 
 
 async def _checkpoint(claim: Claim, storage: StorageThread, metrics: Metrics) -> bool:

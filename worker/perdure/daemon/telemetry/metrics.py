@@ -19,6 +19,7 @@ CLAIM_REASONS = (
     "lease_expired",
     "crashed",
     "step_killed",
+    "evicted",
     "diverged",
     "offered",
     "last_resort",

@@ -118,11 +118,22 @@ class Attempt:
         self._interrupt()
 
     def abandon(self) -> list[asyncio.Future[Any]]:
-        """The run is cancelled, and this process will end. Returns what to wait for while the body unwinds."""
+        """The claim has ended. Returns what to wait for while the body unwinds."""
         if self._job is None:
             return [self.task]
         self._job.interrupt()
         return [asyncio.wrap_future(self._job.future)]
+
+    @property
+    def in_thread(self) -> bool:
+        return self._job is not None
+
+    def cancel_offspring(self) -> list[asyncio.Future[Any]]:
+        """Cancels the tasks and thread jobs that the body made, and returns them to wait for."""
+        offspring = list(self._offspring)
+        for work in offspring:
+            work.cancel()
+        return [asyncio.wrap_future(work) for work in offspring]
 
     def _interrupt(self) -> None:
         # A thread cannot be interrupted, and a task that has not begun sees `cancelling` for itself.

@@ -226,8 +226,9 @@ class StepQueue:
                     continue
                 attempt = call.start_attempt()
                 running[attempt] = None
-                # After a crash every step is marked, so that the one at fault is known next time.
-                if not call.step.quick or execution.run.crashes:
+                # After a crash every step is marked, so that the one at fault is known next time. In a shared process
+                # every step looks slow, since it waits for its turn.
+                if not (call.step.quick or execution.run.shared) or execution.run.crashes:
                     unmarked.append(attempt)
             queued.popleft()
         if unmarked:
@@ -237,7 +238,14 @@ class StepQueue:
 
     def _mark_slow(self) -> None:
         self._timer = None
-        self.mark([attempt for attempt in self.running if not attempt.marked])
+        slow, young, now = list[Attempt](), list[Attempt](), self._execution.host.now()
+        for attempt in self.running:
+            if not attempt.marked:
+                (slow if now - attempt.began >= _MARK_AFTER * 0.9e6 else young).append(attempt)
+        if slow:
+            self.mark(slow)
+        if young:
+            self._timer = self._execution.outer.call_later(_MARK_AFTER - (now - young[0].began) / 1e6, self._mark_slow)
 
     def mark(self, attempts: list[Attempt]) -> None:
         """Logs that they have started."""

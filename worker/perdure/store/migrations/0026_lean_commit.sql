@@ -4,6 +4,7 @@
 DELETE FROM perdure.workers;
 DELETE FROM perdure.declarations WHERE build = '';
 ALTER TABLE perdure.workers ADD COLUMN shared_flows bigint[];  -- those of `flows` whose runs share processes
+ALTER TABLE perdure.workers ADD COLUMN shared_slots int NOT NULL DEFAULT 0;
 ALTER TABLE perdure.flows ADD COLUMN isolation text;           -- a graph flow's; each build has its own for a code flow
 
 -- How far the log of each held run has got. A commit updates this narrow row in place of the run's wide one, and the

@@ -9,8 +9,8 @@ FROM perdure.runs, LATERAL (SELECT length(input) + coalesce(length(state), 0) AS
 -- name: heartbeat
 -- Renews the worker's row and its leases. The answer has a row even when it holds none, for the clock.
 WITH seen AS (
-    INSERT INTO perdure.workers (id, build, slots, flows, offers, queues, shared_flows, live_until)
-    VALUES ($5, $6, $7, $8, $9, $10, $11, now() + make_interval(secs => $4))
+    INSERT INTO perdure.workers (id, build, slots, flows, offers, queues, shared_flows, shared_slots, live_until)
+    VALUES ($5, $6, $7, $8, $9, $10, $11, $12, now() + make_interval(secs => $4))
     ON CONFLICT (id) DO UPDATE SET
         seen_at = now(), live_until = excluded.live_until, build = $6, flows = $8, offers = $9, shared_flows = $11
 )

@@ -14,6 +14,7 @@ const BEGAN = {
   lease_expired: "Took over when the lease expired",
   crashed: "Took over after a crash",
   released: "Took over in a deploy",
+  evicted: "Went on in a process of its own",
   step_killed: "Went on after a step was killed",
   diverged: "Tried after another build diverged",
   offered: "Took over from another build",
@@ -30,6 +31,7 @@ const ENDED = {
   storage: ["paused", "Storage was down"],
   lease_expired: ["failed", "Lost its lease: worker died or froze"],
   crashed: ["failed", "Its process crashed"],
+  evicted: ["failed", "Its shared process was lost"],
   step_killed: ["failed", "A step was killed"],
 };
 const PARTS = ["from_log", "executed", "in_flight"];
