@@ -805,6 +805,7 @@ CREATE TYPE perdure.duration_count AS (workspace text, flow text, step text, at 
 DELETE FROM perdure.workers;
 DELETE FROM perdure.declarations WHERE build = '';
 ALTER TABLE perdure.workers ADD COLUMN shared_flows bigint[];  -- those of `flows` whose runs share processes
+ALTER TABLE perdure.workers ADD COLUMN shared_slots int NOT NULL DEFAULT 0;
 ALTER TABLE perdure.flows ADD COLUMN isolation text;           -- a graph flow's; each build has its own for a code flow
 
 -- How far the log of each held run has got. A commit updates this narrow row in place of the run's wide one, and the
@@ -1724,7 +1725,8 @@ BEGIN
         closed := CASE WHEN (used -> rate_gate)::int >= f.rate_count THEN rate_gate
                        WHEN (used -> key_gate)::int >= f.concurrency THEN key_gate END;
         CONTINUE WHEN closed = candidate.gate;
-        PERFORM FROM perdure.runs WHERE id = candidate.id AND num_nonnulls(ready_at) = 1 FOR UPDATE SKIP LOCKED;
+        PERFORM FROM perdure.runs WHERE id = candidate.id AND num_nonnulls(ready_at) = 1
+            AND (coalesce(cleanup_until, deadline) <= now()) IS NOT TRUE FOR UPDATE SKIP LOCKED;
         CONTINUE WHEN NOT FOUND;
         CONTINUE WHEN any_suspension AND perdure.set_aside(ARRAY[candidate.id]) = '{}';
         IF closed IS NOT NULL THEN
@@ -1782,6 +1784,7 @@ BEGIN
                 SELECT id FROM perdure.runs r
                 WHERE flow_id = lane.flow_id AND ready_at IS NOT NULL AND gate = ''
                   AND perdure.claimable(r.id, r.root_id, r.diverged_builds, p_build, p_root)
+                  AND (coalesce(cleanup_until, deadline) <= now()) IS NOT TRUE  -- the sweep is about to end it
                 ORDER BY priority DESC, created_at LIMIT room FOR UPDATE SKIP LOCKED
             );
             IF any_suspension AND picked <> '{}' THEN
@@ -1840,7 +1843,8 @@ FROM perdure.suspensions s, LATERAL (
 
 -- Renews a daemon's leases, and reports on each run. With a NULL p_lease it only reports. `held` is NULL for a run
 -- whose row is locked: that lease was not renewed this time, but is not lost. Tokens are compared with IS NOT DISTINCT
--- FROM so that the planner uses the primary key. `pause_requested` is also true for a run that is suspended.
+-- FROM so that the planner uses the primary key. `pause_requested` is also true for a run that is suspended, and
+-- one that was ended at its deadline is reported as cancelled.
 CREATE OR REPLACE FUNCTION perdure.heartbeat(p_ids uuid[], p_tokens bigint[], p_elapsed float8[], p_lease float8)
 RETURNS TABLE (held bool, status perdure.status, mail int, pause_requested bool) LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
@@ -1864,7 +1868,8 @@ BEGIN
         END LOOP;
     END IF;
     RETURN QUERY
-    SELECT CASE WHEN r.token IS DISTINCT FROM mine.token THEN false ELSE mine.renewed END, r.status, r.mail,
+    SELECT CASE WHEN r.token IS DISTINCT FROM mine.token THEN false ELSE mine.renewed END,
+           CASE WHEN r.status = 'failed' AND r.deadline <= r.finished_at THEN 'cancelled' ELSE r.status END, r.mail,
            r.pause_requested OR (r.workspace, r.flow_id) IN (
                SELECT workspace, flow_id FROM perdure.suspended_flows WHERE lifted_at IS NULL)
     FROM unnest(p_ids, p_tokens, renewed) WITH ORDINALITY mine (id, token, renewed)
@@ -2346,7 +2351,7 @@ END $$;
 --   0 or more  it is committed, now or by an earlier call; the value is the run's count of deliveries (`mail`)
 --   -1         the run's row is locked; send the write again
 --   -2         the run is no longer this daemon's
---   -3         the run was cancelled
+--   -3         the run was cancelled, or ended at its deadline
 -- `pausing` lists the runs that an operator has asked to pause. `posted` says that there are messages to deliver, and
 -- `gated` that a limit held runs back, so that another claim may find runs behind them.
 CREATE OR REPLACE FUNCTION perdure.exchange(
@@ -2442,6 +2447,7 @@ DECLARE
             WHEN status = 'cancelled' THEN -3
             WHEN epoch <> w.epoch THEN -2
             WHEN coalesce(h.commits, r.commits) = w.number AND (token = w.token OR p_ends) THEN mail
+            WHEN status = 'failed' AND deadline <= finished_at THEN -3
             WHEN token = w.token AND h.commits = w.number - 1 THEN -1
         END FROM perdure.runs r LEFT JOIN perdure.heads h ON h.run_id = r.id WHERE id = w.run_id
     );
@@ -5864,13 +5870,13 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 32,
-    "digest": "b4e1e1117afed985",
+    "revision": 33,
+    "digest": "cfaad89d31d97839",
     "sources": {
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "1582b5ab6beba365",
         "add_table": "6f60f8847790b55d",
-        "admit": "8e0e62bf65ec0b9d",
+        "admit": "0c3e369331f36935",
         "announce_build": "5d198de25462410d",
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
@@ -5892,7 +5898,7 @@ UPDATE perdure.migrations SET functions = '{
         "check_replay": "2e42cdce4bd7f095",
         "check_transition": "056dc88c1e9abf2b",
         "checkpoint": "6f401640d33e8fcd",
-        "claim": "2e08f039614c29dc",
+        "claim": "2c6cc8cbbcdec91a",
         "claimable": "007b35a3a732d60c",
         "claims_of": "eeef95f5fa73c14e",
         "clear": "40fbc85903070b76",
@@ -5923,7 +5929,7 @@ UPDATE perdure.migrations SET functions = '{
         "event_cursors": "a213a0a1b45b3813",
         "event_kind": "f972de54d569380d",
         "events_settled": "bb3bccd980b1e924",
-        "exchange": "762f4efc1254f16c",
+        "exchange": "1ff680fdab20cf41",
         "exclusive_key": "3768cf2e21137b95",
         "expire_runs": "9326434813c1385c",
         "expire_tables": "acdace2b6f6ba8a4",
@@ -5947,7 +5953,7 @@ UPDATE perdure.migrations SET functions = '{
         "forget_output": "85addf2c4ab57687",
         "forget_runs": "6f90690b79bc68a6",
         "give_back_permit": "7f97bb57bb9dadea",
-        "heartbeat": "006db390787610d8",
+        "heartbeat": "17d7d0978a2956b2",
         "hold_given_tables": "4bb58abab3e1bbe2",
         "hold_tables": "bb2d57f390b47df6",
         "identify": "f5b3e4d8c2993bc7",
@@ -6012,7 +6018,7 @@ UPDATE perdure.migrations SET functions = '{
         "recheck": "c57ebdec35671b14",
         "record": "065e83de0696213a",
         "record_control": "c8d661e2df172a1d",
-        "refusal": "c683c3f98507c93f",
+        "refusal": "b1513eb31bc9d10b",
         "refuse_old_worker": "515e28e350137c53",
         "register_build": "f68ee71027d7282b",
         "reopen_gates": "1202709c9a21b912",

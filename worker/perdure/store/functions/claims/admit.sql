@@ -57,7 +57,8 @@ BEGIN
         closed := CASE WHEN (used -> rate_gate)::int >= f.rate_count THEN rate_gate
                        WHEN (used -> key_gate)::int >= f.concurrency THEN key_gate END;
         CONTINUE WHEN closed = candidate.gate;
-        PERFORM FROM perdure.runs WHERE id = candidate.id AND num_nonnulls(ready_at) = 1 FOR UPDATE SKIP LOCKED;
+        PERFORM FROM perdure.runs WHERE id = candidate.id AND num_nonnulls(ready_at) = 1
+            AND (coalesce(cleanup_until, deadline) <= now()) IS NOT TRUE FOR UPDATE SKIP LOCKED;
         CONTINUE WHEN NOT FOUND;
         CONTINUE WHEN any_suspension AND perdure.set_aside(ARRAY[candidate.id]) = '{}';
         IF closed IS NOT NULL THEN

@@ -25,6 +25,7 @@ BEGIN
                 SELECT id FROM perdure.runs r
                 WHERE flow_id = lane.flow_id AND ready_at IS NOT NULL AND gate = ''
                   AND perdure.claimable(r.id, r.root_id, r.diverged_builds, p_build, p_root)
+                  AND (coalesce(cleanup_until, deadline) <= now()) IS NOT TRUE  -- the sweep is about to end it
                 ORDER BY priority DESC, created_at LIMIT room FOR UPDATE SKIP LOCKED
             );
             IF any_suspension AND picked <> '{}' THEN

@@ -1,6 +1,7 @@
 -- Renews a daemon's leases, and reports on each run. With a NULL p_lease it only reports. `held` is NULL for a run
 -- whose row is locked: that lease was not renewed this time, but is not lost. Tokens are compared with IS NOT DISTINCT
--- FROM so that the planner uses the primary key. `pause_requested` is also true for a run that is suspended.
+-- FROM so that the planner uses the primary key. `pause_requested` is also true for a run that is suspended, and
+-- one that was ended at its deadline is reported as cancelled.
 CREATE OR REPLACE FUNCTION perdure.heartbeat(p_ids uuid[], p_tokens bigint[], p_elapsed float8[], p_lease float8)
 RETURNS TABLE (held bool, status perdure.status, mail int, pause_requested bool) LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
@@ -24,7 +25,8 @@ BEGIN
         END LOOP;
     END IF;
     RETURN QUERY
-    SELECT CASE WHEN r.token IS DISTINCT FROM mine.token THEN false ELSE mine.renewed END, r.status, r.mail,
+    SELECT CASE WHEN r.token IS DISTINCT FROM mine.token THEN false ELSE mine.renewed END,
+           CASE WHEN r.status = 'failed' AND r.deadline <= r.finished_at THEN 'cancelled' ELSE r.status END, r.mail,
            r.pause_requested OR (r.workspace, r.flow_id) IN (
                SELECT workspace, flow_id FROM perdure.suspended_flows WHERE lifted_at IS NULL)
     FROM unnest(p_ids, p_tokens, renewed) WITH ORDINALITY mine (id, token, renewed)

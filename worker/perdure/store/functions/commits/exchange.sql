@@ -17,7 +17,7 @@
 --   0 or more  it is committed, now or by an earlier call; the value is the run's count of deliveries (`mail`)
 --   -1         the run's row is locked; send the write again
 --   -2         the run is no longer this daemon's
---   -3         the run was cancelled
+--   -3         the run was cancelled, or ended at its deadline
 -- `pausing` lists the runs that an operator has asked to pause. `posted` says that there are messages to deliver, and
 -- `gated` that a limit held runs back, so that another claim may find runs behind them.
 CREATE OR REPLACE FUNCTION perdure.exchange(

@@ -6,6 +6,7 @@ DECLARE
             WHEN status = 'cancelled' THEN -3
             WHEN epoch <> w.epoch THEN -2
             WHEN coalesce(h.commits, r.commits) = w.number AND (token = w.token OR p_ends) THEN mail
+            WHEN status = 'failed' AND deadline <= finished_at THEN -3
             WHEN token = w.token AND h.commits = w.number - 1 THEN -1
         END FROM perdure.runs r LEFT JOIN perdure.heads h ON h.run_id = r.id WHERE id = w.run_id
     );
