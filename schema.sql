@@ -3478,6 +3478,27 @@ BEGIN
     ) oldest ORDER BY id;
 END $$;
 
+-- Stores an action on the runs p_ids, or else on all that match, oldest first. It also deletes month-old ones.
+CREATE OR REPLACE FUNCTION perdure.accept_bulk(
+    p_workspace text, p_action text, p_filter jsonb, p_force bool, p_most int, p_ids uuid[], p_options jsonb, p_actor text
+) RETURNS uuid LANGUAGE plpgsql AS $$
+DECLARE
+    accepted uuid := gen_random_uuid();
+    ids uuid[] := coalesce(p_ids, perdure.runs_to_act_on(p_workspace, p_action, p_filter, p_force, p_most));
+BEGIN
+    INSERT INTO perdure.bulk_items
+    SELECT accepted, CASE WHEN p_ids IS NULL THEN -place ELSE place END, id FROM unnest(ids) WITH ORDINALITY chosen (id, place);
+    INSERT INTO perdure.bulk_actions (id, workspace, action, filter, options, actor, total, due_at, finished_at)
+    VALUES (accepted, p_workspace, p_action, p_filter, p_options, p_actor, cardinality(ids),
+            CASE WHEN ids <> '{}' THEN now() END, CASE WHEN ids = '{}' THEN now() END);
+    PERFORM perdure.record(p_workspace, NULL, p_actor, 'bulk ' || p_action,
+        format('%s: %s runs', accepted, cardinality(ids)) || coalesce(' that match ' || nullif(p_filter, '{}'), ''),
+        p_filter ->> 'flow');
+    DELETE FROM perdure.bulk_actions
+    WHERE workspace = p_workspace AND created_at < now() - interval '30 days' AND finished_at < now() - interval '30 days';
+    RETURN accepted;
+END $$;
+
 -- Records that a step of the run has failed and will be tried again. `e` is the effect BackOff.
 CREATE OR REPLACE FUNCTION perdure.back_off(r perdure.runs, e jsonb) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -3490,6 +3511,31 @@ BEGIN
     ON CONFLICT (run_id, key) DO UPDATE SET
         code = excluded.code, message = excluded.message, attempt = excluded.attempt, failed_at = excluded.failed_at,
         next_at = excluded.next_at, schema = excluded.schema;
+END $$;
+
+-- Strikes a run off a bulk action's list, and renews the lease. Returns false if the action was taken over or stopped.
+CREATE OR REPLACE FUNCTION perdure.end_bulk_item(
+    p_id uuid, p_token uuid, p_place int, p_refusal text, p_warnings jsonb, p_lease float8
+) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    kept constant int := 20;
+    run uuid;
+BEGIN
+    PERFORM FROM perdure.bulk_actions WHERE id = p_id AND token = p_token FOR UPDATE;
+    IF NOT FOUND THEN
+        RETURN false;
+    END IF;
+    DELETE FROM perdure.bulk_items WHERE action_id = p_id AND place = p_place RETURNING run_id INTO run;
+    UPDATE perdure.bulk_actions SET
+        done = done + (p_refusal IS NULL)::int, refused = refused + (p_refusal IS NOT NULL)::int, waiting = NULL,
+        refusals = CASE WHEN p_refusal IS NOT NULL AND refused < kept
+            THEN refusals || jsonb_build_object(run, p_refusal) ELSE refusals END,
+        warnings = CASE WHEN p_warnings <> '[]' AND (SELECT count(*) FROM jsonb_object_keys(warnings)) < kept
+            THEN warnings || jsonb_build_object(run, p_warnings) ELSE warnings END,
+        due_at = CASE WHEN done + refused + 1 < total THEN clock_timestamp() + make_interval(secs => p_lease) END,
+        finished_at = CASE WHEN done + refused + 1 = total THEN clock_timestamp() END
+    WHERE id = p_id AND run IS NOT NULL;
+    RETURN true;
 END $$;
 
 -- Puts an operator's words for a run's steps in its inbox, and wakes the run whatever it waits for. The caller has
@@ -3589,6 +3635,23 @@ BEGIN
     RETURN total;
 END $$;
 
+-- A workspace's suspensions, or the one of this kind and name. It is volatile, so that a statement which has just
+-- changed one sees that.
+CREATE OR REPLACE FUNCTION perdure.list_suspensions(p_workspace text, p_kind text, p_name text) RETURNS TABLE (
+    kind text, name text, by text, reason text, suspended_at timestamptz, lifted_at timestamptz, rate float8, held bigint
+) LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN QUERY
+    SELECT s.kind, s.name, s.actor, s.reason, s.suspended_at, s.lifted_at, s.rate, (
+        SELECT count(*) FROM perdure.suspended_flows f
+        JOIN perdure.suspended_runs h ON h.flow_id = f.flow_id AND h.workspace = f.workspace
+        WHERE (f.workspace, f.kind, f.name) = (s.workspace, s.kind, s.name)
+          AND (SELECT r.status < 'paused' FROM perdure.runs r WHERE r.id = h.run_id))
+    FROM perdure.suspensions s
+    WHERE s.workspace = p_workspace AND (p_kind IS NULL OR (s.kind, s.name) = (p_kind, p_name))
+    ORDER BY s.suspended_at;
+END $$;
+
 -- Undoes perdure.set_aside for these runs, and returns how many are ready now. One whose row is locked stays aside.
 CREATE OR REPLACE FUNCTION perdure.put_back(p_ids uuid[]) RETURNS int LANGUAGE plpgsql AS $$
 DECLARE
@@ -3656,6 +3719,39 @@ BEGIN
     RETURN keys;
 END $$;
 
+-- The runs that match a filter and that the action would change, newest first.
+CREATE OR REPLACE FUNCTION perdure.runs_to_act_on(p_workspace text, p_action text, p_filter jsonb, p_force bool, p_most int)
+RETURNS uuid[] LANGUAGE plpgsql STABLE SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    matches uuid[] := perdure.match_runs(p_workspace, p_filter, NULL, p_most);
+BEGIN
+    IF cardinality(matches) = p_most THEN
+        RAISE 'More than % runs match. Choose fewer at a time, such as with since and until.', p_most - 1
+            USING ERRCODE = 'PD003';
+    END IF;
+    RETURN ARRAY(
+        SELECT r.id FROM unnest(matches) WITH ORDINALITY matched (id, place), LATERAL (
+            SELECT * FROM perdure.runs WHERE id = matched.id LIMIT 1
+        ) r
+        WHERE CASE p_action
+            WHEN 'cancel' THEN p_force OR r.cleanup_until IS NULL OR r.finished_at IS NOT NULL
+            WHEN 'pause' THEN NOT r.pause_requested
+            WHEN 'resume' THEN r.status <> 'running' OR r.pause_requested
+            -- A parent's replay resumes the children that it awaits, so their own replays would do their work twice.
+            -- Whoever names the child's flow, and so leaves the parent out, means the child.
+            WHEN 'replay' THEN NOT EXISTS (SELECT FROM perdure.runs WHERE replay_of = r.id) AND NOT EXISTS (
+                SELECT FROM perdure.runs parent
+                WHERE r.parent_id IS NOT NULL AND NOT r.detached AND parent.id = perdure.latest(r.parent_id)
+                  AND parent.status IN ('failed', 'cancelled') AND parent.flow = coalesce(p_filter ->> 'flow', parent.flow))
+            ELSE true
+        END
+        -- Runs that have been retried may be backing off again, so a second call begins with those that have not.
+        ORDER BY CASE p_action WHEN 'retry' THEN (
+            SELECT max(CASE WHEN next_at > now() THEN failed_at ELSE 'infinity' END) FROM perdure.backoffs WHERE run_id = r.id
+        ) END, matched.place
+    );
+END $$;
+
 -- Takes those of the ready runs that are suspended out of the queue, and returns the others. The caller has locked them.
 --
 -- Nothing else has to know of suspensions: whatever makes a run ready, the claim that would take it sets it aside.
@@ -3692,7 +3788,7 @@ END $$;
 
 -- Suspends a flow or a queue. Doing so again changes who did it and why, and stops its runs from being let out.
 CREATE OR REPLACE FUNCTION perdure.suspend(p_workspace text, p_kind text, p_name text, p_reason text, p_actor text)
-RETURNS void LANGUAGE plpgsql AS $$
+RETURNS text LANGUAGE plpgsql AS $$
 BEGIN
     INSERT INTO perdure.suspensions AS s (workspace, kind, name, actor, reason)
     VALUES (p_workspace, p_kind, p_name, p_actor, p_reason)
@@ -3704,6 +3800,7 @@ BEGIN
         p_workspace, NULL, p_actor, 'suspend',
         nullif(concat_ws(': ', CASE p_kind WHEN 'queue' THEN 'queue ' || p_name END, p_reason), ''),
         CASE p_kind WHEN 'flow' THEN p_name END);
+    RETURN p_name;
 END $$;
 
 -- What an unfinished run says while a suspension holds it back, or else NULL.
@@ -3722,7 +3819,7 @@ END $$;
 
 -- Lifts a suspension, or changes the rate of one that is lifted. perdure.let_out does the rest.
 CREATE OR REPLACE FUNCTION perdure.unsuspend(p_workspace text, p_kind text, p_name text, p_rate float8, p_actor text)
-RETURNS void LANGUAGE plpgsql AS $$
+RETURNS text LANGUAGE plpgsql AS $$
 BEGIN
     -- Runs that fell due while no worker was up must keep to the rate too.
     UPDATE perdure.runs SET ready_at = wake_at, wake_at = NULL WHERE id = ANY (ARRAY(
@@ -3740,6 +3837,7 @@ BEGIN
         nullif(concat_ws(' ', CASE p_kind WHEN 'queue' THEN 'queue ' || p_name END,
                          'at ' || trim_scale(round(p_rate::numeric, 4)) || '/s'), ''),
         CASE p_kind WHEN 'flow' THEN p_name END);
+    RETURN p_name;
 END $$;
 
 -- Whether a worker is live and can execute a flow: it has the code flow, or every capability that the graph flow uses.
@@ -5681,7 +5779,7 @@ BEGIN
     SELECT * INTO t FROM perdure.triggers WHERE id = p_id AND token = p_token FOR NO KEY UPDATE;
     IF NOT FOUND THEN
         RETURN false;
-    ELSIF NOT EXISTS (SELECT FROM perdure.triggers_of(t.workspace, t.flow) WHERE flow_id = p_flow) THEN
+    ELSIF t.run IS NULL AND NOT EXISTS (SELECT FROM perdure.triggers_of(t.workspace, t.flow) WHERE flow_id = p_flow) THEN
         UPDATE perdure.triggers SET token = NULL, due_at = now() WHERE id = p_id;
         RETURN false;
     END IF;
@@ -5692,10 +5790,14 @@ BEGIN
     UPDATE perdure.triggers SET
         token = NULL, due_at = p_due, cursor = p_cursor, failures = 0,
         last_success_at = CASE WHEN type = 'schedule' AND started IS NULL THEN last_success_at ELSE now() END,
+        skipped = CASE WHEN started IS NULL THEN skipped ELSE 0 END,
+        recent_runs = CASE WHEN type = 'schedule' AND started IS NOT NULL
+            THEN (started[cardinality(started)] || recent_runs)[:10] ELSE recent_runs END,
         last_run = coalesce(started[cardinality(started)], last_run), last_error = coalesce(p_error, last_error),
         last_error_at = CASE WHEN p_error IS NULL THEN last_error_at ELSE now() END
     WHERE id = p_id;
-    IF started IS NOT NULL THEN
+    -- Schedules made at run time are many by design, and often share their ticks, so the breaker does not count them.
+    IF started IS NOT NULL AND t.run IS NULL THEN
         PERFORM perdure.meter(t.workspace, p_flow, cardinality(started), 0);
     END IF;
     RETURN true;
@@ -5741,6 +5843,7 @@ CREATE OR REPLACE FUNCTION perdure.triggers_of(p_workspace text, p_flow text) RE
 DECLARE
     g perdure.graphs;
     f perdure.flows;
+    paused_by text := (SELECT actor FROM perdure.paused_schedules WHERE workspace = p_workspace AND name = p_flow);
 BEGIN
     SELECT * INTO g FROM perdure.graphs WHERE workspace = p_workspace AND name = p_flow;
     IF g.active IS NULL AND (
@@ -5758,6 +5861,7 @@ BEGIN
         timed := type IN ('schedule', 'poll', 'rss') OR spec ->> 'imap' IS NOT NULL;
         reason := CASE
             WHEN NOT enabled THEN 'The flow is switched off'
+            WHEN type = 'schedule' AND paused_by IS NOT NULL THEN 'Paused by ' || paused_by
             WHEN timed AND f.workspace = '' AND NOT perdure.is_served(f.id) THEN 'No live worker serves the flow'
             WHEN f.workspace <> '' AND spec ->> 'function' IS NOT NULL AND NOT EXISTS (
                 SELECT FROM perdure.workers w WHERE w.live_until > now() AND spec ->> 'function' = ANY (w.offers)
@@ -5775,6 +5879,66 @@ FROM (
     FROM perdure.flows WHERE triggers <> '[]'
 ) named, perdure.triggers_of(named.workspace, named.flow) live;
 
+-- Keeps what tells whether a schedule does its job: its next tick, and whether the firing that has just ended dropped one.
+CREATE OR REPLACE FUNCTION perdure.note_tick(p_id bigint, p_tick timestamptz, p_skipped bool) RETURNS void LANGUAGE sql
+BEGIN ATOMIC
+    UPDATE perdure.triggers SET tick_at = p_tick, skipped = skipped + p_skipped::int WHERE id = p_id;
+END;
+
+-- Pauses or resumes the schedules that a name means. Either way a firing that is under way starts nothing, and the next
+-- tick is forgotten, so that the ticks of the pause are not caught up on.
+CREATE OR REPLACE FUNCTION perdure.pause_schedule(p_workspace text, p_name text, p_flow text, p_paused bool, p_actor text)
+RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    -- As in perdure.put_schedule.
+    PERFORM pg_advisory_xact_lock(hashtextextended(jsonb_build_array('perdure.schedule', p_workspace, p_name)::text, 0));
+    IF p_paused THEN
+        INSERT INTO perdure.paused_schedules VALUES (p_workspace, p_name, p_actor) ON CONFLICT DO NOTHING;
+    ELSE
+        DELETE FROM perdure.paused_schedules WHERE workspace = p_workspace AND name = p_name;
+    END IF;
+    IF NOT FOUND THEN
+        RAISE 'The schedule % is %.', p_name, CASE WHEN p_paused THEN 'paused already' ELSE 'not paused' END
+            USING ERRCODE = 'PD002';
+    END IF;
+    UPDATE perdure.triggers SET token = NULL, cursor = NULL, tick_at = NULL, skipped = 0, failures = 0,
+        due_at = CASE WHEN run IS NULL AND due_at IS NOT NULL OR run IS NOT NULL AND NOT p_paused THEN now() END
+    WHERE workspace = p_workspace AND flow = p_flow AND type = 'schedule'
+      AND p_name = CASE WHEN run IS NULL THEN flow ELSE source END;
+    PERFORM perdure.record(
+        p_workspace, NULL, p_actor, CASE WHEN p_paused THEN 'schedule pause' ELSE 'schedule resume' END, p_name, p_flow);
+END $$;
+
+-- Makes or replaces a schedule at run time. p_first is its first tick from now, and p_cursor the same as a stored value.
+-- While its times stay the same, so does its next tick: an app that calls this each time it starts loses none.
+CREATE OR REPLACE FUNCTION perdure.put_schedule(
+    p_workspace text, p_name text, p_spec jsonb, p_run jsonb, p_first timestamptz, p_cursor bytea, p_actor text
+) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    paused bool;
+BEGIN
+    IF EXISTS (SELECT FROM perdure.triggers_of(p_workspace, p_name) WHERE type = 'schedule')
+        OR EXISTS (SELECT FROM perdure.triggers_of(p_workspace, p_run ->> 'flow') WHERE source = p_name)
+    THEN
+        RAISE 'The name "%" means a schedule that a flow declares. Choose another.', p_name USING ERRCODE = 'PD002';
+    END IF;
+    PERFORM pg_advisory_xact_lock(hashtextextended(jsonb_build_array('perdure.schedule', p_workspace, p_name)::text, 0));
+    paused := EXISTS (SELECT FROM perdure.paused_schedules WHERE workspace = p_workspace AND name = p_name);
+    INSERT INTO perdure.triggers AS t (workspace, flow, type, source, spec, run, due_at, tick_at, cursor)
+    VALUES (p_workspace, p_run ->> 'flow', 'schedule', p_name, p_spec, p_run,
+            CASE WHEN NOT paused THEN p_first END, p_first, p_cursor)
+    ON CONFLICT (workspace, source) WHERE run IS NOT NULL DO UPDATE SET
+        flow = excluded.flow, spec = p_spec, run = p_run, token = NULL, failures = 0,
+        due_at = CASE WHEN NOT paused THEN now() END,
+        tick_at = CASE WHEN t.spec = p_spec THEN t.tick_at ELSE p_first END,
+        cursor = CASE WHEN t.spec = p_spec THEN t.cursor ELSE p_cursor END
+    WHERE (t.spec, t.run) <> (p_spec, p_run);
+    IF FOUND THEN
+        PERFORM perdure.record(p_workspace, NULL, p_actor, 'schedule',
+            p_name || ': ' || perdure.trigger_source(p_workspace, NULL, p_spec), p_run ->> 'flow');
+    END IF;
+END $$;
+
 -- Every schedule that is switched on, and how it fares. `overdue` is the seconds since it should have fired.
 CREATE OR REPLACE VIEW perdure.schedule_health AS
 SELECT s.workspace, s.flow, s.name, s.source, p.name IS NOT NULL AS paused,
@@ -5787,6 +5951,23 @@ FROM (
 ) s
 LEFT JOIN perdure.triggers t ON (t.workspace, t.flow, t.type, t.source) = (s.workspace, s.flow, 'schedule', s.source)
 LEFT JOIN perdure.paused_schedules p ON (p.workspace, p.name) = (s.workspace, s.name);
+
+-- A sentence on a schedule that skips its ticks, is late, or starts runs that fail. NULL if it does none of these.
+CREATE OR REPLACE FUNCTION perdure.schedule_problem(t perdure.triggers) RETURNS text LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    busy bool := EXISTS (SELECT FROM perdure.runs WHERE id = perdure.latest(t.last_run) AND finished_at IS NULL);
+    cause text := CASE WHEN busy THEN format(', since run %s has not ended', t.last_run) END;
+    failed int := perdure.failed_in_a_row(t.recent_runs);
+BEGIN
+    RETURN CASE
+        WHEN busy AND t.skipped = 1 THEN 'It skipped its last tick' || cause
+        WHEN busy AND t.skipped > 1 THEN format('It skipped its last %s ticks', t.skipped) || cause
+        WHEN t.tick_at < now() - interval '5 s' THEN concat(
+            'Its tick of ', to_char(t.tick_at AT TIME ZONE 'UTC', 'YYYY-MM-DD HH24:MI:SS "UTC"'), ' has not fired', cause)
+        WHEN failed = 1 THEN 'Its last run failed'
+        WHEN failed > 1 THEN format('Its last %s runs failed', failed)
+    END;
+END $$;
 
 -- Brings perdure.triggers in step with the flows. New and edited triggers become due, and those that are gone or
 -- switched off stop being due. A stopped schedule forgets its next tick, so that it has nothing to catch up on. Returns
@@ -5802,7 +5983,7 @@ BEGIN
             SELECT DISTINCT ON (workspace, flow, type, source) workspace, flow, type, source, spec, reason
             FROM perdure.live_triggers WHERE timed AND enabled ORDER BY workspace, flow, type, source, spec
         ) l
-        FULL JOIN (SELECT * FROM perdure.triggers WHERE due_at IS NOT NULL) t USING (workspace, flow, type, source)
+        FULL JOIN (SELECT * FROM perdure.triggers WHERE due_at IS NOT NULL AND run IS NULL) t USING (workspace, flow, type, source)
     LOOP
         any_turns := any_turns OR NOT change.gone AND change.reason IS NULL;
         CONTINUE WHEN NOT (change.gone OR change.fresh);
@@ -5810,7 +5991,7 @@ BEGIN
         CONTINUE WHEN NOT pg_try_advisory_xact_lock(hashtextextended('perdure.triggers', 0));
         IF change.gone THEN
             UPDATE perdure.triggers SET
-                due_at = NULL, token = NULL, cursor = CASE WHEN type <> 'schedule' THEN cursor END
+                due_at = NULL, token = NULL, tick_at = NULL, skipped = 0, cursor = CASE WHEN type <> 'schedule' THEN cursor END
             WHERE id = change.id;
         ELSE
             INSERT INTO perdure.triggers AS t (workspace, flow, type, source, spec, due_at)
@@ -5819,7 +6000,7 @@ BEGIN
             WHERE t.due_at IS NULL OR t.spec <> excluded.spec;
         END IF;
     END LOOP;
-    RETURN any_turns;
+    RETURN any_turns OR EXISTS (SELECT FROM perdure.triggers WHERE run IS NOT NULL);
 END $$;
 
 -- What a trigger watches, as text. It identifies the trigger across the versions of its flow.
@@ -5870,9 +6051,10 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 33,
-    "digest": "cfaad89d31d97839",
+    "revision": 34,
+    "digest": "fa5ee7844aa06c37",
     "sources": {
+        "accept_bulk": "fd949fb809e06ced",
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "1582b5ab6beba365",
         "add_table": "6f60f8847790b55d",
@@ -5920,10 +6102,11 @@ UPDATE perdure.migrations SET functions = '{
         "deliver_to": "bb1ca51f8186895f",
         "demand": "a9fcda342a7354eb",
         "descends_from": "dc4ef822f378f7c0",
+        "end_bulk_item": "15c81b851308176f",
         "end_cancelled": "6a8cf8ee2dea3e83",
         "end_claim": "32c756a3a41e78c1",
         "end_run": "2e4f316cd7f7ff8d",
-        "end_turn": "e78622bfbfa99016",
+        "end_turn": "7e6c007f771e1590",
         "ended_between": "efefa2fdd87cdda5",
         "ended_durations": "5b83ce9ded13db81",
         "event_cursors": "a213a0a1b45b3813",
@@ -5980,6 +6163,7 @@ UPDATE perdure.migrations SET functions = '{
         "let_out": "13887fc8c0512cce",
         "lifecycle_reason": "71d4b9d38e04a2b4",
         "list_runs": "9ed20dbd67364cfd",
+        "list_suspensions": "b445515db02aafd8",
         "live_builds": "6e95b936434547ab",
         "live_holder": "5ecb721dfb2e1ed9",
         "live_triggers": "4d50a5ce612e3059",
@@ -5997,6 +6181,7 @@ UPDATE perdure.migrations SET functions = '{
         "newest": "6a26621a48a15108",
         "next_in_chain": "07a854ed31d16def",
         "note_end": "fa932841b1064e78",
+        "note_tick": "af17ffdc80182600",
         "older_inputs": "6dec7581c72c759f",
         "outcomes": "8adc110fecd683a6",
         "packed_end": "61aa3c730e85a6da",
@@ -6006,12 +6191,14 @@ UPDATE perdure.migrations SET functions = '{
         "pass_on": "5c146a3120639a15",
         "pass_signals": "10d6543495744cc6",
         "pause": "383c5483e186ae76",
+        "pause_schedule": "69a98a6b59772b39",
         "paused_runs": "58d00bec3d2a19a3",
         "permit_counts": "6e9de063045c756b",
         "post_message": "e2b37e2bf16be059",
         "post_signal": "8e462249b5290a75",
         "publish": "d488475edcdd5e5a",
         "put_back": "fc8cd772d410ad2b",
+        "put_schedule": "f804e8bdb6e92192",
         "queue_backlogs": "9e6410a4bcd3428d",
         "read_mail": "a3ee1e51669cad6b",
         "read_stream": "19595aecee8ae738",
@@ -6030,9 +6217,11 @@ UPDATE perdure.migrations SET functions = '{
         "retry": "3e2f0d5fc88c3fdb",
         "return_permit": "bbeb75669a5142ea",
         "run_summaries": "39b97bf8272709dd",
+        "runs_to_act_on": "abfb818c013f4fad",
         "safety_pause": "8fbba0e1aae66ed8",
         "save_draft": "a3b948a7ecec06a9",
         "schedule_health": "2cf667976cb8ae11",
+        "schedule_problem": "4d6c9a3c20776367",
         "seal": "9c868bc243f05f0f",
         "search_runs": "930406b370d4e94e",
         "secrets_stamp": "141b86ee8a3b570e",
@@ -6052,13 +6241,13 @@ UPDATE perdure.migrations SET functions = '{
         "store_output": "51f045f41d104823",
         "stored_field": "0519764a075787c6",
         "stream_news": "51cbafa96f90a11e",
-        "suspend": "de9ed78b3a4850d1",
+        "suspend": "5ac3a39808556065",
         "suspended_flows": "be039fa7df548064",
         "suspension_of": "17751be36215c5a7",
         "suspension_reason": "bc4fe82894571e95",
         "sweep": "722f8f6fac636ac7",
         "sweep_limits": "118d2dd3995ceb61",
-        "sync_triggers": "44be09c5bd886a83",
+        "sync_triggers": "d0afc63323640007",
         "tables_in": "12e4b628c1b30abc",
         "take_child_key": "02bea74b38c125f0",
         "take_outcome": "606944e0981da9dc",
@@ -6069,7 +6258,7 @@ UPDATE perdure.migrations SET functions = '{
         "tally_spans": "2e0014b96bc7c643",
         "tidy": "89efdc800e394f6b",
         "trigger_source": "965caa672a6fb522",
-        "triggers_of": "5a90e419bb4e88fb",
+        "triggers_of": "ec1b8a3315a0dbb3",
         "trip": "3bd95cafa391702c",
         "troubles": "3b67474492341801",
         "try_lock_key": "faaa67e8dd7d2e39",
@@ -6078,7 +6267,7 @@ UPDATE perdure.migrations SET functions = '{
         "unneeded": "4d1cef62208d6438",
         "unpause": "14d076959c8108b3",
         "unread_signals": "1fbbe93fc121022b",
-        "unsuspend": "8a7ef9e303c592b1",
+        "unsuspend": "fdeb6f891e29c6f4",
         "wait_for_standby": "4720d9c94576b9aa",
         "wanted_by_builds": "205dffa1b8eb4e7f",
         "with_declared": "380c1377dd184e9b",

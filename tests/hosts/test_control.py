@@ -120,7 +120,7 @@ async def test_a_parent_gets_its_childs_result_failure_or_cancellation(host):
     assert await host.result(app.guardian("fragile")) == "failed with DOWN"
     run = await host.start(app.guardian("ask"), tags=["eu"])
     child = await host.child_of(run)
-    assert (await host.look(child)).tags == []
+    assert (await host.look(child)).tags == ["eu"]
     await child.cancel("No")
     assert await run.result(PATIENCE) == "cancelled: No"
 

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from perdure.model.ticks import MOST_AT_ONCE, plan, tick_after
 from perdure.triggers import Schedule
-from perdure.triggers.ticks import MOST_AT_ONCE, plan, tick_after
 
 NEW_YORK = ZoneInfo("America/New_York")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)

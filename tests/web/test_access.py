@@ -14,7 +14,7 @@ from tests.web.callers import TRIAGE, Caller
 
 OPEN = {"/", "/static", "/wait/{token}", "/oauth/callback", "/hooks/{workspace}/{flow}"}
 # Written out here, so that a route that is given the wrong role fails a test.
-STORE_NOTHING = {"sign_in", "sign_out", "check_document", "outline_document"}
+STORE_NOTHING = {"sign_in", "sign_out", "check_document", "outline_document", "count_bulk"}
 FOR_ADMINS = re.compile(r"/(tokens|secrets|connections|graphs/(draft|publish|{name}/activate))|PATCH .*/workspace")
 PRIVATE = "only-ours"
 
@@ -22,6 +22,11 @@ BODIES = {
     "start_run": {"flow": "triage"},
     "start_runs": {"runs": [{"flow": "triage"}]},
     "signal_run": {"name": "go"},
+    "ask_run": {"name": "go", "timeout": 0.01},
+    "resolve_step": {"step": "same", "value": 1},
+    "suspend": {"flow": "triage"},
+    "unsuspend": {"flow": "triage"},
+    "backfill_schedule": {"from": "2020-01-01T00:00:00Z", "to": "2020-01-02T00:00:00Z"},
     "emit_event": {"name": "paid"},
     "submit": {"value": {}},
     "query_run": {"sql": "SELECT * FROM same"},
@@ -39,8 +44,10 @@ async def walk(caller, run_id="0" * 32):
     for route in ROUTES:
         name = route.handler.__name__
         parts = {"id": run_id, "name": "ours" if "/tokens" in route.path else "triage", "epoch": 1, "part": "executed"}
-        query = {field: "same" for field in route.in_query.__struct_fields__ if field == "key"}
+        query = {field: "same" for field in route.in_query.__struct_fields__ if field in ("key", "q")}
+        query |= {"follow": "false"} if name == "follow_stream" else {}
         body = {"ids": [run_id]} if name in ("cancel_runs", "replay_runs") else BODIES.get(name)
+        body = {"ids": [run_id], "action": "cancel"} if name in ("accept_bulk", "count_bulk") else body
         answers[route] = await caller.send(route.method, route.path.format(**parts), body, **query)
     return answers
 
@@ -87,7 +94,7 @@ async def test_another_workspaces_token_sees_and_changes_nothing(make_workspace)
     before, stranger = await everything(), await theirs.api()
     for run_id in (*(run.id for run in runs[:2]), done.id[:8]):
         for route, answer in (await walk(stranger, run_id)).items():
-            if re.search("/(runs|graphs|tokens)/{", route.path):
+            if re.search("/(runs|graphs|tokens|bulk)/{", route.path):
                 assert answer.status == 404, (route.path, answer)
             told = answer.text.replace(run_id, "")
             assert not re.search("|".join([PRIVATE, ours.name, '"ours",', *(run.id for run in runs)]), told), route.path

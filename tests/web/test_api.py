@@ -93,7 +93,7 @@ async def test_many_runs_are_cancelled_and_replayed_by_filter_or_by_id(workspace
     starts = [perdure.Start("echo", delay="1h", tags=[tag]) for tag in ("eu", "eu", "us")]
     first, second, other = [run.id for run in await workspace.client.start_many(starts)]
 
-    assert await api.post("runs/cancel", tag="eu") == {"cancelled": [second, first], "refused": {}}
+    assert await api.post("runs/cancel", tag="eu") == {"cancelled": [second, first], "refused": {}, "left": 0}
     done = await api.post("runs/cancel", ids=[first, other])
     assert done["cancelled"] == [other] and "is cancelled" in done["refused"][first]
     assert list((await api.post("runs/replay", ids=[first]))["started"]) == [first]

@@ -6,15 +6,19 @@ import sys
 import click
 
 from perdure.cli import (
+    bulk,
     catalog,
     control,
     database,
     dev,
     doctor,
     graphs,
+    incident,
+    output,
     query,
     reading,
     run,
+    schedule,
     signal,
     tokens,
     vault,
@@ -28,14 +32,17 @@ _COMMANDS: dict[str, list[click.Command]] = {
     "Execute flows": [run.run, dev.dev, worker.worker, database.migrate, doctor.doctor, verify.verify],
     "Read": [
         reading.runs,
+        reading.failures,
         reading.show,
         reading.logs,
+        output.stream,
         query.query,
         reading.state,
         reading.waits,
         catalog.flows,
         catalog.triggers,
         catalog.workers,
+        output.limits,
     ],
     "Control": [
         control.start,
@@ -45,6 +52,15 @@ _COMMANDS: dict[str, list[click.Command]] = {
         control.replay,
         control.clear,
         control.workspace,
+    ],
+    "In an incident": [
+        incident.suspend,
+        incident.unsuspend,
+        incident.retry,
+        incident.resolve,
+        bulk.bulk,
+        schedule.schedule,
+        incident.export,
     ],
     "Answer a waiting run": [signal.signal, signal.ask, signal.emit, signal.approve, signal.reject, signal.submit],
     "Graph flows": [

@@ -82,10 +82,12 @@ def _trigger_row(trigger: TriggerInfo) -> tuple[object, ...]:
         state = terminal.text(trigger.reason, "yellow")
     elif trigger.failures:
         state = terminal.text(f"failing ({counted(trigger.failures, 'time')})", "red")
+    elif trigger.problem:
+        state = terminal.text(trigger.problem, "red")
     return (
         f"{trigger.flow}@{trigger.version}",
         trigger.type,
-        trigger.source,
+        trigger.source if trigger.name in (None, trigger.flow) else f"{trigger.name}: {trigger.source}",
         state,
         trigger.next_at and instant(trigger.next_at),
         trigger.last_success_at and ago(trigger.last_success_at),

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from perdure.cli import options
+from perdure.cli.bulk import Choice, one_or_many
 from perdure.cli.options import COUNT, DURATION, PAIR, client_command, option, read_json
 from perdure.cli.show import explain
 from perdure.cli.terminal import counted, print_json, report, say
 from perdure.model.errors import RunFailed, Unavailable
 
 if TYPE_CHECKING:
-    from datetime import datetime
-
     from perdure.client.client import Client
     from perdure.client.run import Run
 
@@ -62,6 +61,8 @@ async def _warn_if_unserved(client: Client, run: Run[Any]) -> None:
 @options.start_options
 @option("--priority", type=int, default=0, help="Higher goes first.")
 @option("--delay", type=DURATION, help="Start no sooner than this.")
+@option("--deadline", type=DURATION, help="Fail it if it has not ended after this long.")
+@option("--debounce", type=DURATION, help="For an exclusive flow: wait this long for a later start to replace it.")
 @_waiting
 @options.as_json
 async def start(
@@ -71,66 +72,70 @@ async def start(
     await _announce(client, await client.start(flow, read_json(given, "--input"), **more), wait, timeout, as_json)
 
 
-async def _report_status(run: Run[Any], as_json: bool) -> None:
+async def report_status(run: Run[Any], as_json: bool, **more: Any) -> None:
     info = await (await run.latest()).info(steps=False)
-    shown = {"id": info.id, "status": info.status, "reason": info.reason}
+    shown = {"id": info.id, "status": info.status, "reason": info.reason, **more}
     report(as_json, shown, f"Run {info.id} is {info.status}" + (f": {info.reason}" if info.reason else "."))
+    if getattr(info, "cancelling", False):
+        say(f"It is cleaning up. To end it now: perdure cancel {info.id[:8]} --force")
 
 
 @client_command
-@options.run_id
+@one_or_many
 @options.as_json
-async def pause(client: Client, run_id: str, as_json: bool) -> None:
-    """Pause a pending or running run at its next step boundary."""
-    run = await client.find(run_id)
+async def pause(client: Client, as_json: bool, **arguments: Any) -> None:
+    """Pause a run, or those that match, at the next step boundary. A waiting run keeps its timers and signals."""
+    choice = Choice("pause", arguments)
+    if not choice.run_id:
+        await choice.act(client, as_json)
+    run = await client.find(choice.run_id)
     await run.pause()
-    await _report_status(run, as_json)
+    await report_status(run, as_json)
 
 
 @client_command
-@options.run_id
+@one_or_many
 @options.as_json
-async def resume(client: Client, run_id: str, as_json: bool) -> None:
-    """Let a paused run go on."""
-    run = await client.find(run_id)
+async def resume(client: Client, as_json: bool, **arguments: Any) -> None:
+    """Let a paused run go on, or those that match."""
+    choice = Choice("resume", arguments)
+    if not choice.run_id:
+        await choice.act(client, as_json)
+    run = await client.find(choice.run_id)
     await run.resume()
-    await _report_status(run, as_json)
+    await report_status(run, as_json)
 
 
 @client_command
-@options.run_id
+@one_or_many
 @option("--reason", help="Kept with the run.")
+@click.option("--force", is_flag=True, help="End it at once, with no clean-up.")
 @options.as_json
-async def cancel(client: Client, run_id: str, reason: str | None, as_json: bool) -> None:
-    """End an unfinished run, its running steps and its children."""
-    run = await client.find(run_id)
-    await run.cancel(reason)
-    await _report_status(run, as_json)
+async def cancel(client: Client, reason: str | None, force: bool, as_json: bool, **arguments: Any) -> None:
+    """End an unfinished run, or those that match, with their running steps and their children."""
+    choice = Choice("cancel", arguments)
+    if not choice.run_id:
+        await choice.act(client, as_json, reason=reason, force=force)
+    run = await client.find(choice.run_id)
+    await run.cancel(reason, force=force)
+    await report_status(run, as_json)
 
 
 @client_command
-@click.argument("run_id", metavar="[RUN]", required=False)
+@one_or_many
 @option("--from-failed", is_flag=True, help="Reuse the results before the failed step.")
 @option("--from", "from_step", metavar="STEP", help="Reuse the results before this step.")
 @option("--version", type=COUNT, help="By default, the old run's.")
 @option("--map", "renames", type=PAIR, multiple=True, metavar="OLD=NEW", help="A step's name in that version.")
 @option("--prompt", type=PAIR, multiple=True, metavar="STEP=TEXT", help="Start at this agent, with a new prompt.")
 @option("--model", type=PAIR, multiple=True, metavar="STEP=MODEL", help="Start at this agent, with another model.")
-@options.filters
-@option("--limit", type=COUNT, default=100, help="The most runs to replay by filter.")
 @_waiting
 @options.as_json
 async def replay(
     client: Client,
-    run_id: str | None,
     renames: tuple[tuple[str, str], ...],
     prompt: tuple[tuple[str, str], ...],
     model: tuple[tuple[str, str], ...],
-    flow: str | None,
-    status: tuple[str, ...],
-    tag: str | None,
-    since: datetime | None,
-    limit: int,
     wait: bool,
     timeout: float | None,
     as_json: bool,
@@ -140,30 +145,16 @@ async def replay(
 
     With filters in place of RUN, it replays the matching runs (by default the failed ones) that have no replay yet.
     """
-    if bool(run_id) == bool(flow or status or tag or since):
-        raise click.UsageError("Name one run, or choose runs with --flow, --status, --tag or --since.")
-    if run_id:
-        new = await (await client.find(run_id)).replay(map=dict(renames), prompt=dict(prompt), model=dict(model), **how)
-        for warning in new.warnings:
-            say(f"Warning: {warning}")
-        return await _announce(client, new, wait, timeout, as_json)
-    if wait or prompt or model:
-        raise click.UsageError("--wait, --prompt and --model need one run.")
-    replays = await client.replay_many(
-        flow=flow, status=status or "failed", tag=tag, since=since, limit=limit, map=dict(renames), **how
-    )
-    if as_json:
-        print_json(replays)
-    else:
-        for new_id in replays.started.values():
-            print(new_id)
-        say(f"Replayed {counted(len(replays.started), 'run')}.")
-    for old_id, warnings in replays.warnings.items():
-        for warning in warnings:
-            say(f"Warning for run {old_id[:8]}: {warning}")
-    for reason in list(dict.fromkeys(replays.refused.values()))[:10]:
-        say(f"Refused: {reason}")
-    sys.exit(1 if replays.refused else 0)
+    choice = Choice("replay", how)
+    if not choice.run_id:
+        if wait or prompt or model:
+            raise click.UsageError("--wait, --prompt and --model need one run.")
+        await choice.act(client, as_json, map=dict(renames), **how)
+    old = await client.find(choice.run_id)
+    new = await old.replay(map=dict(renames), prompt=dict(prompt), model=dict(model), **how)
+    for warning in new.warnings:
+        say(f"Warning: {warning}")
+    await _announce(client, new, wait, timeout, as_json)
 
 
 @client_command

@@ -7,7 +7,6 @@ import os
 import re
 import sys
 from collections.abc import Callable, Coroutine
-from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import click
@@ -59,10 +58,6 @@ def _pair(text: str) -> tuple[str, str]:
     if not (name.strip() and equals and value):
         raise InvalidInput(f"Expected NAME=VALUE, got {text!r}.")
     return name.strip(), value
-
-
-def _moment_before(text: str) -> datetime:
-    return datetime.now(UTC) - timedelta(seconds=units.seconds(text))
 
 
 def is_document(target: str) -> bool:
@@ -125,12 +120,6 @@ as_json = option("--json", "as_json", is_flag=True, help="Print JSON alone on st
 run_id = click.argument("run_id", metavar="RUN")
 with_app = option(
     "--app", "apps", type=APP, multiple=True, metavar="APP.py", help="Has the @steps that a document uses."
-)
-filters = together(
-    option("--flow"),
-    option("--status", multiple=True, help="May be given several times."),
-    option("--tag"),
-    option("--since", type=_Parsed("duration", _moment_before), help="Only those created this recently, such as 2h."),
 )
 start_options = together(
     option("--input", "given", metavar="JSON|@FILE", help="The flow's arguments, as an object."),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections import Counter
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 @click.command
 @click.argument("app", type=APP, metavar="APP.py")
-@click.argument("run_ids", metavar="[RUN]...", nargs=-1)
+@click.argument("run_ids", metavar="[RUN | FILE.json]...", nargs=-1)
 @option("--debug", is_flag=True, help="Stop in the debugger before the flow gets each logged result.")
 @options.database_url
 @options.workspace
@@ -31,7 +32,8 @@ def verify(
 ) -> None:
     """Replay stored runs against this code, executing no step and writing nothing.
 
-    With no RUN, it takes every unfinished run. It exits with 1 if one would pause.
+    With no RUN, it takes every unfinished run. A file from `perdure export` needs no database.
+    It exits with 1 if one would pause.
     """
     import asyncio
     from contextlib import redirect_stdout
@@ -62,13 +64,19 @@ def verify(
     sys.exit(0 if outcomes.keys() <= harmless else 1)
 
 
-async def _verdicts(url: str | None, workspace: str, app: App, prefixes: tuple[str, ...], debug: bool) -> list[Verdict]:
+async def _verdicts(url: str | None, workspace: str, app: App, given: tuple[str, ...], debug: bool) -> list[Verdict]:
     from perdure.client.client import Client
-    from perdure.testing.verify import verify_runs
+    from perdure.testing.verify import read_export, verify_export, verify_runs
 
+    before_step = _pause if debug else None
+    files = [name for name in given if name.lower().endswith(".json") or os.path.isfile(name)]
+    verdicts = [await verify_export(read_export(Path(name)), app, before_step) for name in files]
+    prefixes = [name for name in given if name not in files]
+    if files and not prefixes:
+        return verdicts
     async with Client(url, workspace=workspace) as client:
         ids = [(await client.find(prefix)).id for prefix in prefixes] or None
-        return [v async for v in verify_runs(url or "", workspace, app, ids, before_step=_pause if debug else None)]
+        return verdicts + [v async for v in verify_runs(url or "", workspace, app, ids, before_step=before_step)]
 
 
 def _pause(key: str) -> None:

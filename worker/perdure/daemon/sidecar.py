@@ -54,7 +54,7 @@ class Sidecar:
     async def run(self) -> None:
         """Keeps the process going, from when there is a use for it until this is cancelled."""
         try:
-            while not (self._listeners or await self._any_triggers()):
+            while not (self._listeners or await self._has_work()):
                 await asyncio.sleep(_LOOK_EVERY)
             while True:
                 code = await self._run_once()
@@ -66,9 +66,9 @@ class Sidecar:
                 listener.close()
             raise
 
-    async def _any_triggers(self) -> bool:
+    async def _has_work(self) -> bool:
         with suppress(Unavailable):
-            return bool(await self._database.value("sync_triggers"))
+            return bool(await self._database.value("sidecar_wanted"))
         return False
 
     async def _run_once(self) -> int:

@@ -9,6 +9,7 @@ import msgspec
 
 from perdure.model import codec
 from perdure.model.answers import encode_message
+from perdure.model.entries import Entry, Kind
 from perdure.model.errors import InvalidInput, NotFound, Refused, did_you_mean
 from perdure.model.objects import is_pydantic
 from perdure.model.schemas import Schema, checker, schema_of
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from perdure.model.runs import StepInfo
 
 TOPIC = "operator"
+TOO_LATE = "the step had ended by then"
 NO_VALUE: Any = msgspec.UNSET  # since None is a value that a step can return
 
 
@@ -45,6 +47,14 @@ class Intervention(msgspec.Struct, frozen=True, kw_only=True):
     def refusal(self) -> str:
         """How the line begins that a run logs when it cannot use this outcome."""
         return f'The outcome that {self.by} gave step "{self.key}" was not used'
+
+    def confirm(self, log: Sequence[Entry]) -> None:
+        """Raises unless the run, which has read this, logged its outcome. An attempt may have been first."""
+        if not any(entry.kind is Kind.STEP and entry.key == self.key and entry.final and entry.ref for entry in log):
+            lines = [codec.decode(entry.value)[1] for entry in log if entry.kind is Kind.LINE and not entry.attempt]
+            said = [line for line in lines if line.startswith(self.refusal)]
+            why = said[-1] if said else f"{self.refusal}, since {TOO_LATE}."
+            raise (Refused if why.endswith(f"{TOO_LATE}.") else InvalidInput)(why)
 
 
 def result_schema(annotation: Any) -> Schema:

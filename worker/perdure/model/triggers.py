@@ -95,7 +95,7 @@ Trigger = Manual | Webhook | Schedule | Poll | Feed | Email
 
 
 class TriggerInfo(msgspec.Struct, frozen=True, kw_only=True):
-    """A trigger of a flow's live version, and how it fares."""
+    """A trigger of a flow's live version or a schedule made at run time, and how it fares."""
 
     flow: str
     version: int
@@ -108,6 +108,9 @@ class TriggerInfo(msgspec.Struct, frozen=True, kw_only=True):
     last_error: str | None
     last_error_at: datetime | None
     failures: int  # since the last success
+    name: str | None = None  # a schedule's, by which it is paused or fired
+    paused_by: str | None = None
+    problem: str | None = None  # how a schedule that is not blocked fails to do its job
 
 
 _TYPES: dict[str, type[Trigger]] = {

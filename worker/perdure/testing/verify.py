@@ -11,13 +11,16 @@ import msgspec
 
 from perdure.client.session import Session
 from perdure.engine.execution import Execution
+from perdure.engine.flow import Flow
 from perdure.model import claims, failures, secrets
-from perdure.model.errors import Damaged, NotFound, Unavailable
+from perdure.model.errors import Damaged, InvalidInput, NotFound, Unavailable
+from perdure.model.exports import Export
 from perdure.model.runs import Status
 from perdure.store.secrets import load_secrets
 
 if TYPE_CHECKING:
-    from perdure.engine.flow import Flow
+    from pathlib import Path
+
     from perdure.executor.app import App
     from perdure.model.effects import Effect
     from perdure.model.entries import Entry
@@ -84,19 +87,65 @@ async def _verify(session: Session, app: App, run_id: str, before_step: Callable
         reason=claims.LAST_RESORT,
     )  # fmt: skip
     stored = await session.database.row("flow_by_id", row["flow_id"])
-    if stored["document"]:
-        if lacking := sorted({*stored["uses"]} - {*app.manifest.capabilities}):
-            return _verdict(run, "unserved", f"This code lacks {', '.join(lacking)}, which the document uses.")
-        flow = app.graph_flow(stored["document"], run.version)
-    elif (run.flow, run.version) in app.flows:
-        flow = app.flows[run.flow, run.version]
-    else:
-        return _verdict(run, "unserved", f"This code has no flow {run.flow} of version {run.version}.")
+    flow = _code_for(app, run, stored["document"], stored["uses"])
+    if isinstance(flow, Verdict):
+        return flow
     try:
         log = (await session.logs.load(run.run_id)).entries()
     except (Damaged, Unavailable) as error:
         return _verdict(run, "unreadable", str(error))
     return await verify_log(flow, run, log, session.logs.get_value, before_step)
+
+
+def _code_for(app: App, run: claims.Assignment, document: bytes | None, uses: list[str]) -> Flow[..., Any] | Verdict:
+    if document:
+        if lacking := sorted({*uses} - {*app.manifest.capabilities}):
+            return _verdict(run, "unserved", f"This code lacks {', '.join(lacking)}, which the document uses.")
+        return app.graph_flow(document, run.version)
+    missing = f"This code has no flow {run.flow} of version {run.version}."
+    return app.flows.get((run.flow, run.version)) or _verdict(run, "unserved", missing)
+
+
+def read_export(path: Path) -> Export:
+    try:
+        return Export.read(path.read_bytes(), str(path))
+    except OSError as error:
+        raise InvalidInput(f"Cannot read {path}: {error.strerror}.") from None
+
+
+class _StandIns(dict[str, str]):
+    """A value for every secret. A fingerprint holds only a secret's name, so any value replays the same."""
+
+    def __contains__(self, name: object) -> bool:
+        return True
+
+    def __missing__(self, name: str) -> str:
+        return secrets.placeholder(name)
+
+
+async def verify_export(
+    export: Export, code: App | Flow[..., Any], before_step: Callable[[str], None] | None = None
+) -> Verdict:
+    """Replays an exported run with no database and no secrets."""
+    run = claims.Assignment(
+        export.id, export.flow, export.version, export.epoch, export.seed, export.input, workspace=export.workspace,
+        tags=export.tags, step_budgets=export.step_budgets, state=export.state, reason=claims.LAST_RESORT,
+    )  # fmt: skip
+    flow = code if isinstance(code, Flow) else _code_for(code, run, export.document, export.uses)
+    if isinstance(flow, Verdict):
+        return flow
+
+    async def fetch(pointer: bytes) -> bytes:
+        raise Damaged("The export lacks one of the run's values.")
+
+    async def replay() -> Verdict:
+        secrets.use_in_this_task(secrets.Stored(export.workspace, _StandIns(), stamp=1))
+        try:
+            return await verify_log(flow, run, export.entries(), fetch, before_step)
+        except Damaged as error:
+            return _verdict(run, "unreadable", str(error))
+
+    return await asyncio.create_task(replay())
 
 
 async def verify_log(
@@ -176,5 +225,6 @@ class _ReadOnlyHost:
     def _live_only(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise AssertionError("A run that is being verified must not go on.")
 
+    saved_progress = permit = _live_only
     commit = may_start = set_idle = watch = unwatch = has_subprocesses = _live_only
     body_of = store = read_inbox = find_flow = is_connected = token = transact = _live_only

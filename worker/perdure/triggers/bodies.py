@@ -14,7 +14,7 @@ from perdure.actions import charsets
 from perdure.model import codec, files
 from perdure.model.errors import TooLarge
 from perdure.model.limits import MIB
-from perdure.triggers.payloads import Payload
+from perdure.model.trigger_runs import Payload
 from perdure.triggers.serving import too_large
 
 # A run's input holds a body up to three times: as bytes, as text and parsed.

@@ -14,10 +14,11 @@ import structlog
 from perdure.model.errors import Refused, Unavailable
 from perdure.model.flows import FlowSpec
 from perdure.model.jsonio import to_jsonb
+from perdure.model.trigger_runs import Payload, new_run
 from perdure.store.database import Database, Row
 from perdure.store.flows import spec_of
 from perdure.store.notify import Notice, Notifier
-from perdure.triggers.payloads import Payload, explain, new_run
+from perdure.triggers.payloads import explain
 
 log = structlog.get_logger()
 

@@ -88,3 +88,4 @@ class Outcome:
     runs: list[NewRun] = field(default_factory=list)
     marks: list[Mark] = field(default_factory=list)
     error: str | None = None  # why an item was skipped; it is shown, but is no failure
+    skipped: bool = False  # a schedule dropped a tick, since its last run has not ended

@@ -18,11 +18,12 @@ from perdure.model import units
 from perdure.model.effects import NewRun
 from perdure.model.errors import InvalidInput, TooLarge, Unavailable
 from perdure.model.limits import format_size
+from perdure.model.trigger_runs import Payload, new_run
 from perdure.model.triggers import Email
 from perdure.triggers.firing import Firing, Outcome
 from perdure.triggers.imap_client import MOST_PER_SEARCH, Listed, Mailbox, Status
 from perdure.triggers.mails import MAX_MAIL, read_mail
-from perdure.triggers.payloads import Payload, explain, new_run
+from perdure.triggers.payloads import explain
 
 log = structlog.get_logger()
 

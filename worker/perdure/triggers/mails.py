@@ -9,9 +9,9 @@ from email.utils import parsedate_to_datetime
 
 from perdure.actions import charsets
 from perdure.model.limits import MIB
+from perdure.model.trigger_runs import Payload
 from perdure.triggers.mail_headers import addresses, header_text, parameters
 from perdure.triggers.mime import Part, split_mail
-from perdure.triggers.payloads import Payload
 
 # A run's input holds a mail up to twice: as bytes and decoded.
 MAX_MAIL = 8 * MIB

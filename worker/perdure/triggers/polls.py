@@ -16,10 +16,10 @@ from perdure.model import files, units
 from perdure.model.errors import InvalidInput, Unavailable, did_you_mean
 from perdure.model.jsonio import jsonable, to_text
 from perdure.model.limits import MIB
+from perdure.model.trigger_runs import new_run
 from perdure.model.triggers import Feed, Poll
 from perdure.triggers.feeds import read_feed
 from perdure.triggers.firing import Firing, Item, Outcome, mark
-from perdure.triggers.payloads import new_run
 from perdure.triggers.poll_pool import PollPool
 
 MAX_ANSWER = 8 * MIB

@@ -19,23 +19,25 @@ import msgspec
 import structlog
 
 from perdure.client.oauth_refresh import Tokens
-from perdure.model import codec, units
+from perdure.model import codec, ticks, units
+from perdure.model.effects import NewRun
 from perdure.model.errors import InvalidInput, PerdureError, Unavailable
 from perdure.model.jsonio import to_jsonb
+from perdure.model.trigger_runs import Ticker
 from perdure.model.triggers import Email, Feed, Poll, Schedule, Trigger, parse_trigger
 from perdure.store.database import Database, Row
 from perdure.store.encryption import Keys
 from perdure.store.flows import spec_of
 from perdure.store.notify import Notice, Notifier
-from perdure.triggers import imap, polls, ticks
+from perdure.triggers import imap, polls
 from perdure.triggers.firing import Firing, Outcome
-from perdure.triggers.payloads import explain, new_run, use_secrets_of
+from perdure.triggers.payloads import explain, use_secrets_of
 from perdure.triggers.poll_pool import PollPool
 
 log = structlog.get_logger()
 
 _LOOK_EVERY = 1.0  # how late a new trigger, or the end of a run that a schedule waits for, may be noticed
-_MOST_FIRINGS = 16  # at once; schedules have this many of their own
+_MOST_FIRINGS = 16  # at once, of each kind
 _LONGEST_BACKOFF = 300.0
 
 
@@ -105,14 +107,19 @@ class Scheduler:
         # Asked before the claims, so that nothing falls due unnoticed between the two.
         wait: float | None = await self._database.value("next_turn")
         asked = time.monotonic()
-        for schedules in (True, False):
-            held = [row["id"] for row in self._firings.values() if (row["type"] == "schedule") is schedules]
-            room = _MOST_FIRINGS - len(held)
-            for row in await self._database.fetch("claim_turns", *self._served, self._lease, room, held, schedules):
+        for kind in ("schedule", "poll", "made"):
+            held = [row["id"] for row in self._firings.values() if _kind(row) == kind]
+            for row in await self._claim(kind, held):
                 task = asyncio.create_task(self._take(row))
                 self._firings[task] = row
                 task.add_done_callback(self._ended)
         return _LOOK_EVERY if wait is None else min(_LOOK_EVERY, wait - (time.monotonic() - asked))
+
+    async def _claim(self, kind: str, held: list[int]) -> list[Row]:
+        wanted = self._lease, _MOST_FIRINGS - len(held), held
+        if kind == "made":
+            return await self._database.fetch("claim_made_schedules", *wanted)
+        return await self._database.fetch("claim_turns", *self._served, *wanted, kind == "schedule")
 
     def _ended(self, task: asyncio.Task[None]) -> None:
         del self._firings[task]
@@ -137,7 +144,11 @@ class Scheduler:
                 first=row["first"],
                 busy=row["busy"],
             )
-            await self._commit(row, await self._outcome(firing, trigger))
+            if isinstance(trigger, Schedule):
+                call = row["run"] and msgspec.json.decode(row["run"], type=NewRun)
+                await self._commit(row, _tick(firing, trigger, Ticker(flow, row["source"], call)))
+            else:
+                await self._commit(row, await self._poll(firing, trigger))
         except Exception as error:
             message, unforeseen = explain(error), not isinstance(error, PerdureError)
             log.warning(
@@ -148,10 +159,8 @@ class Scheduler:
                     "fail_turn", row["id"], row["token"], _backoff(trigger, row["failures"]), message
                 )
 
-    async def _outcome(self, firing: Firing, trigger: Trigger) -> Outcome:
+    async def _poll(self, firing: Firing, trigger: Trigger) -> Outcome:
         match trigger:
-            case Schedule():
-                return _tick(firing, trigger)
             case Poll(url=None):
                 return await polls.poll_function(firing, trigger, self._pool)
             case Poll():
@@ -164,19 +173,26 @@ class Scheduler:
 
     async def _commit(self, row: Row, outcome: Outcome) -> None:
         result = to_jsonb(outcome.runs), outcome.marks, codec.encode(outcome.cursor), outcome.due, outcome.error
-        if not await self._database.value("end_turn", row["id"], row["token"], row["flow_id"], *result):
+        tick = (outcome.cursor, outcome.skipped) if row["type"] == "schedule" else (None, False)
+        if not await self._database.value("end_turn", row["id"], row["token"], row["flow_id"], *result, *tick):
             log.info("turn dropped: another worker or version has it", workspace=row["workspace"], flow=row["flow"])
         elif outcome.runs:
             self._notifier.send(Notice.READY)
 
 
-def _tick(firing: Firing, schedule: Schedule) -> Outcome:
+def _kind(row: Row) -> str:
+    """Each kind is claimed apart, so that slow polls, or many schedules made at run time, delay no others."""
+    return "poll" if row["type"] != "schedule" else "made" if row["run"] else "schedule"
+
+
+def _tick(firing: Firing, schedule: Schedule, ticker: Ticker) -> Outcome:
     """A schedule's cursor is its next tick."""
     due = firing.cursor or ticks.tick_after(schedule, firing.now)
     fire, upcoming = ticks.plan(schedule, due, firing.now, busy=firing.busy)
     waits = upcoming <= firing.now and not fire
-    runs = [new_run(firing.flow, {"scheduled_at": tick}) for tick in fire]
-    return Outcome(upcoming, firing.now + timedelta(seconds=_LOOK_EVERY) if waits else upcoming, runs)
+    again = firing.now + timedelta(seconds=_LOOK_EVERY) if waits else upcoming
+    skipped = firing.busy and schedule.overlap == "skip" and upcoming != due
+    return Outcome(upcoming, again, [ticker.run_for(tick) for tick in fire], skipped=skipped)
 
 
 def _backoff(trigger: Trigger | None, failures: int) -> float:

@@ -11,12 +11,13 @@ from perdure.actions.http_client.pages import at_path
 from perdure.client.client import Client
 from perdure.model.errors import NotFound, PerdureError, RunCancelled, RunFailed, TooLarge
 from perdure.model.jsonio import to_text
+from perdure.model.trigger_runs import Payload
 from perdure.model.triggers import Webhook, parse_trigger
 from perdure.model.units import Duration
 from perdure.triggers import challenges, signatures
 from perdure.triggers.bodies import MAX_BODY, gathered, read_body
 from perdure.triggers.deliveries import Deliveries, Target
-from perdure.triggers.payloads import Payload, use_secrets_of
+from perdure.triggers.payloads import use_secrets_of
 from perdure.triggers.serving import STATUSES, Incomplete, Unauthorized, json_response, receive_body
 
 _CREDENTIALS = ("authorization", "proxy-authorization", "cookie")

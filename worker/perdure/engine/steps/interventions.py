@@ -15,7 +15,7 @@ from perdure.model import claims, failures
 from perdure.model.effects import BackOff, CloseWait, Consume, Effect, EndBackOff
 from perdure.model.entries import Entry, Phase
 from perdure.model.errors import AppError, StepError
-from perdure.model.interventions import TOPIC, Intervention, result_schema
+from perdure.model.interventions import TOO_LATE, TOPIC, Intervention, result_schema
 from perdure.model.text import readable
 
 if TYPE_CHECKING:
@@ -127,7 +127,7 @@ class Interventions:
         if told.action == "retry":
             self._retry(call, told, consume)
         elif call is None:
-            self._refuse(told, "the step had ended by then", consume)
+            self._refuse(told, TOO_LATE, consume)
         else:
             self._resolve(call, told, consume)
 

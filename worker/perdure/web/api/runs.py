@@ -5,13 +5,16 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
-from perdure.client import replaying
+from perdure.client import exporting, intervening, replaying
 from perdure.client.access import Role
 from perdure.client.client import Client
+from perdure.client.operating import OperatingMethods
 from perdure.client.run import Run
 from perdure.client.starting import Start
 from perdure.model.errors import Damaged, ErrorInfo, InvalidInput, RunCancelled, RunFailed, Unavailable
-from perdure.model.runs import Cancellations, Outcomes, Page, Replays, RunInfo, RunSummary, Status
+from perdure.model.exports import Export
+from perdure.model.interventions import NO_VALUE
+from perdure.model.runs import Cancellations, Outcomes, Page, Replays, RunInfo, Status
 from perdure.web.routing import Body, Limit, route
 
 Instant = Annotated[datetime, msgspec.Meta(tz=True)]
@@ -24,6 +27,8 @@ class StartRun(Body):
     version: int | None = None
     priority: int = 0
     delay: Annotated[float | str | None, msgspec.Meta(description="Seconds, or text such as 15m.")] = None
+    deadline: float | str | None = None
+    debounce: float | str | None = None
     tags: list[str] = msgspec.field(default_factory=list)
 
 
@@ -64,8 +69,23 @@ class Standing(msgspec.Struct):
     reason: str | None
 
 
+class Resolved(Standing):
+    applied: Annotated[bool, msgspec.Meta(description="If not, the run takes the outcome when it next executes.")]
+
+
 class CancelRun(Body):
     reason: str | None = None
+    force: Annotated[bool, msgspec.Meta(description="End it at once, with no clean-up.")] = False
+
+
+class RetryRun(Body):
+    step: str | None = None
+
+
+class ResolveStep(Body):
+    step: Annotated[str, msgspec.Meta(description="Its name or its key.")]
+    value: Any = NO_VALUE
+    fail: str | None = None
 
 
 class ReplayRun(Body):
@@ -77,23 +97,34 @@ class ReplayRun(Body):
     model: dict[str, str] | None = None
 
 
-class Selection(Body):
+class Filters(Body):
     ids: Annotated[list[str], msgspec.Meta(max_length=1000)] | None = None
     flow: str | None = None
+    queue: str | None = None
     status: list[Status] | None = None
     tag: str | None = None
+    step: str | None = None
+    error: str | None = None
+    retrying: bool = False
+    input: dict[str, Any] | None = None
+    parent: str | None = None
     since: Instant | None = None
     until: Instant | None = None
-    limit: Limit = 100
+    ended_since: Instant | None = None
 
     def given(self) -> dict[str, Any]:
-        if self.ids is None and not any((self.flow, self.status, self.tag, self.since, self.until)):
-            raise InvalidInput("Give `ids`, or else choose runs with `flow`, `status`, `tag`, `since` or `until`.")
+        if self.ids is None and not any(getattr(self, name) for name in Filters.__struct_fields__):
+            raise InvalidInput("Give `ids`, or else choose runs with filters, such as `flow`, `status` or `tag`.")
         return super().given()
+
+
+class Selection(Filters):
+    limit: Limit = 100
 
 
 class CancelRuns(Selection):
     reason: str | None = None
+    force: bool = False
 
 
 class ReplayRuns(Selection):
@@ -101,26 +132,6 @@ class ReplayRuns(Selection):
     from_step: str | None = None
     version: int | None = None
     map: dict[str, str] | None = None
-
-
-@route("GET", "/runs", Role.VIEWER)
-async def list_runs(
-    client: Client,
-    *,
-    flow: str | None = None,
-    status: tuple[Status, ...] = (),
-    tag: str | None = None,
-    parent: str | None = None,
-    since: Instant | None = None,
-    until: Instant | None = None,
-    cursor: str | None = None,
-    limit: Limit = 100,
-) -> Page[RunSummary]:
-    """Runs, newest first."""
-    found = await client.runs(
-        flow=flow, status=status, tag=tag, parent=parent, since=since, until=until, before=cursor, limit=limit + 1
-    )
-    return Page(found[:limit], found[limit - 1].id if len(found) > limit else None)
 
 
 @route("GET", "/outcomes", Role.VIEWER)
@@ -151,13 +162,13 @@ async def start_runs(client: Client, body: StartRuns) -> Page[Started]:
 @route("POST", "/runs/cancel", Role.OPERATOR)
 async def cancel_runs(client: Client, body: CancelRuns) -> Cancellations:
     """Cancels the runs with these ids, or the unfinished ones that match."""
-    return await client.cancel_many(**body.given())
+    return await OperatingMethods.cancel_many(client, **body.given())  # type: ignore[arg-type]
 
 
 @route("POST", "/runs/replay", Role.OPERATOR)
 async def replay_runs(client: Client, body: ReplayRuns) -> Replays:
     """Replays the runs with these ids, or those that match (by default the failed ones) and have no replay yet."""
-    return await client.replay_many(**body.given())
+    return await OperatingMethods.replay_many(client, **body.given())  # type: ignore[arg-type]
 
 
 @route("GET", "/runs/{id}", Role.VIEWER)
@@ -204,7 +215,7 @@ async def _standing(run: Run[Any]) -> Standing:
 
 @route("POST", "/runs/{id}/pause", Role.OPERATOR)
 async def pause_run(run: Run[Any]) -> Standing:
-    """Pauses a pending or running run at its next step boundary."""
+    """Pauses a run at its next step boundary. A waiting run keeps its timers and its signals."""
     await run.pause()
     return await _standing(run)
 
@@ -219,8 +230,28 @@ async def resume_run(run: Run[Any]) -> Standing:
 @route("POST", "/runs/{id}/cancel", Role.OPERATOR)
 async def cancel_run(run: Run[Any], body: CancelRun) -> Standing:
     """Ends an unfinished run, its running steps and its children."""
-    await run.cancel(body.reason)
+    await run.cancel(body.reason, force=body.force)
     return await _standing(run)
+
+
+@route("POST", "/runs/{id}/retry", Role.OPERATOR)
+async def retry_run(run: Run[Any], body: RetryRun) -> Standing:
+    """Tries the run's steps that are backing off now, or only `step`."""
+    await intervening.retry(run._session, run.id, body.step)
+    return await _standing(run)
+
+
+@route("POST", "/runs/{id}/resolve", Role.OPERATOR)
+async def resolve_step(run: Run[Any], body: ResolveStep) -> Resolved:
+    """Gives an unfinished step its outcome: a `value`, or a message to `fail` with."""
+    applied = await intervening.resolve(run._session, run.id, body.step, body.value, body.fail)
+    return Resolved(**msgspec.structs.asdict(await _standing(run)), applied=applied)
+
+
+@route("GET", "/runs/{id}/export", Role.VIEWER)
+async def export_run(run: Run[Any]) -> Export:
+    """The run's history without its secrets, which `perdure verify` replays with no database."""
+    return await exporting.export(run._session, run.id)
 
 
 @route("POST", "/runs/{id}/replay", Role.OPERATOR, status=201)

@@ -1,6 +1,6 @@
 -- Lifts a suspension, or changes the rate of one that is lifted. perdure.let_out does the rest.
 CREATE OR REPLACE FUNCTION perdure.unsuspend(p_workspace text, p_kind text, p_name text, p_rate float8, p_actor text)
-RETURNS void LANGUAGE plpgsql AS $$
+RETURNS text LANGUAGE plpgsql AS $$
 BEGIN
     -- Runs that fell due while no worker was up must keep to the rate too.
     UPDATE perdure.runs SET ready_at = wake_at, wake_at = NULL WHERE id = ANY (ARRAY(
@@ -18,4 +18,5 @@ BEGIN
         nullif(concat_ws(' ', CASE p_kind WHEN 'queue' THEN 'queue ' || p_name END,
                          'at ' || trim_scale(round(p_rate::numeric, 4)) || '/s'), ''),
         CASE p_kind WHEN 'flow' THEN p_name END);
+    RETURN p_name;
 END $$;

@@ -12,7 +12,7 @@ BEGIN
             SELECT DISTINCT ON (workspace, flow, type, source) workspace, flow, type, source, spec, reason
             FROM perdure.live_triggers WHERE timed AND enabled ORDER BY workspace, flow, type, source, spec
         ) l
-        FULL JOIN (SELECT * FROM perdure.triggers WHERE due_at IS NOT NULL) t USING (workspace, flow, type, source)
+        FULL JOIN (SELECT * FROM perdure.triggers WHERE due_at IS NOT NULL AND run IS NULL) t USING (workspace, flow, type, source)
     LOOP
         any_turns := any_turns OR NOT change.gone AND change.reason IS NULL;
         CONTINUE WHEN NOT (change.gone OR change.fresh);
@@ -20,7 +20,7 @@ BEGIN
         CONTINUE WHEN NOT pg_try_advisory_xact_lock(hashtextextended('perdure.triggers', 0));
         IF change.gone THEN
             UPDATE perdure.triggers SET
-                due_at = NULL, token = NULL, cursor = CASE WHEN type <> 'schedule' THEN cursor END
+                due_at = NULL, token = NULL, tick_at = NULL, skipped = 0, cursor = CASE WHEN type <> 'schedule' THEN cursor END
             WHERE id = change.id;
         ELSE
             INSERT INTO perdure.triggers AS t (workspace, flow, type, source, spec, due_at)
@@ -29,5 +29,5 @@ BEGIN
             WHERE t.due_at IS NULL OR t.spec <> excluded.spec;
         END IF;
     END LOOP;
-    RETURN any_turns;
+    RETURN any_turns OR EXISTS (SELECT FROM perdure.triggers WHERE run IS NOT NULL);
 END $$;

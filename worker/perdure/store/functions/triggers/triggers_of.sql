@@ -8,6 +8,7 @@ CREATE OR REPLACE FUNCTION perdure.triggers_of(p_workspace text, p_flow text) RE
 DECLARE
     g perdure.graphs;
     f perdure.flows;
+    paused_by text := (SELECT actor FROM perdure.paused_schedules WHERE workspace = p_workspace AND name = p_flow);
 BEGIN
     SELECT * INTO g FROM perdure.graphs WHERE workspace = p_workspace AND name = p_flow;
     IF g.active IS NULL AND (
@@ -25,6 +26,7 @@ BEGIN
         timed := type IN ('schedule', 'poll', 'rss') OR spec ->> 'imap' IS NOT NULL;
         reason := CASE
             WHEN NOT enabled THEN 'The flow is switched off'
+            WHEN type = 'schedule' AND paused_by IS NOT NULL THEN 'Paused by ' || paused_by
             WHEN timed AND f.workspace = '' AND NOT perdure.is_served(f.id) THEN 'No live worker serves the flow'
             WHEN f.workspace <> '' AND spec ->> 'function' IS NOT NULL AND NOT EXISTS (
                 SELECT FROM perdure.workers w WHERE w.live_until > now() AND spec ->> 'function' = ANY (w.offers)

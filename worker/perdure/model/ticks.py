@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -30,6 +31,13 @@ def tick_after(schedule: Schedule, moment: datetime) -> datetime:
     )
     # In an hour that is repeated, cronsim also gives the ticks of its first pass.
     return next(tick for tick in ticks if tick > moment)
+
+
+def ticks_from(schedule: Schedule, start: datetime, end: datetime) -> Iterator[datetime]:
+    """The ticks of a period, with those at its ends."""
+    tick = start - timedelta(microseconds=1)
+    while (tick := tick_after(schedule, tick)) <= end:
+        yield tick
 
 
 def plan(schedule: Schedule, due: datetime, now: datetime, *, busy: bool) -> Plan:
