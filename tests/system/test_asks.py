@@ -33,6 +33,21 @@ async def test_askers_are_told_at_once_and_each_gets_its_own_answer(cluster, mon
         await asyncio.wait_for(asking, PATIENCE)
 
 
+async def test_runs_that_share_a_process_answer_change_and_signal_each_for_itself(cluster, monkeypatch):
+    monkeypatch.setattr(results, "_LOOK_ANYWAY", 10 * PATIENCE)
+    await cluster.worker("asks", "--shared-processes", "1")
+    told = await cluster.start("tally")
+
+    async def use(name):
+        run = await cluster.start("shared_clerk", tells=told.id)
+        answers = [await run.ask(how, name, timeout=PATIENCE) for how in ("add", "book", "add")]
+        return answers, await run.state()
+
+    assert await asyncio.gather(*map(use, "abcd")) == [([1, 2, 3], {"added": [name] * 3}) for name in "abcd"]
+    await told.ask("add", "last", timeout=PATIENCE)
+    assert sorted((await told.state())["added"]) == [*"abcd", "last"]
+
+
 async def test_a_signal_shares_the_fate_of_the_transaction_that_it_joins(cluster):
     await cluster.worker("asks")
     run = await cluster.client.start("tally", key="ada")

@@ -34,6 +34,8 @@ async def clerk(tells: str) -> None:
 
 
 clerk.on("add")(add)
+shared_clerk = flow(name="shared_clerk", state=Tally, isolation="shared")(clerk.function)
+shared_clerk.on("add")(add)
 
 
 @flow(state=Tally)

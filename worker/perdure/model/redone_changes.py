@@ -20,8 +20,8 @@ from perdure.model.units import Micros
 # The `ref` of a change, by whether its function returned the new state.
 CHANGED, REPLACED = ":changed", ":replaced"
 REDONE = ":changes"  # the key of the reusable result that holds the list
-UNDONE, KEPT = ":undone/", ":kept/"  # with the run's id, the key of the mark that says what became of the list
-_UNDO = ":undo/"
+REWOUND, NOT_REWOUND = ":rewound/", ":not-rewound/"  # with the run's id, the key of the mark that says what became of the list
+_BEFORE = ":before/"
 
 
 class MadeChange(msgspec.Struct, frozen=True, array_like=True):
@@ -39,7 +39,7 @@ def undo_mark(key: str, epoch: int, at: Micros, before: bytes, after: bytes) -> 
     known = zstandard.ZstdCompressionDict(after, dict_type=zstandard.DICT_TYPE_RAWCONTENT)
     difference = zstandard.ZstdCompressor(dict_data=known).compress(before)
     value = codec.encode(difference)
-    return Entry(Kind.MARK, _UNDO + key, Phase.COMPLETED, epoch, at, fingerprint=fingerprint(after), value=value)
+    return Entry(Kind.MARK, _BEFORE + key, Phase.COMPLETED, epoch, at, fingerprint=fingerprint(after), value=value)
 
 
 def undo(state: bytes, changes: list[MadeChange]) -> bytes | None:
@@ -73,10 +73,10 @@ def changes_made(log: list[Entry], kept: list[Entry]) -> list[Entry]:
             # The old run is a replay too, and its state holds these unless it undid them.
             made = {key: change for key, change in made.items() if key in logged}
             made, is_listed = made | {change.key: change for change in listed_in(reusable)}, True
-        elif entry.key.startswith(UNDONE) and entry.epoch:
+        elif entry.key.startswith(REWOUND) and entry.epoch:
             made = {key: change for key, change in made.items() if key in logged}
-        elif entry.key.startswith(_UNDO):
-            marks[entry.key.removeprefix(_UNDO)] = entry
+        elif entry.key.startswith(_BEFORE):
+            marks[entry.key.removeprefix(_BEFORE)] = entry
         elif _is_change(entry):
             mark = marks.get(entry.key)
             way_back = (mark.fingerprint, codec.decode(mark.value)) if mark else (b"", b"")

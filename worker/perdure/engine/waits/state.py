@@ -55,7 +55,7 @@ class StateKeeper:
     def _undo(self, changes: list[redone_changes.MadeChange]) -> None:
         """Takes back the old run's changes that this replay will make again, or else notes them as made."""
         execution, run = self._execution, self._execution.run
-        undone, kept = redone_changes.UNDONE + run.run_id, redone_changes.KEPT + run.run_id
+        undone, kept = redone_changes.REWOUND + run.run_id, redone_changes.NOT_REWOUND + run.run_id
         if not changes or execution.replay.has_mark(undone):
             return
         if not execution.replay.has_mark(kept):
