@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Mapping
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from perdure.client import joining, messages, reading, timeline
+from perdure.client import intervening, joining, messages, reading, timeline
 from perdure.client.chain_logs import LineReader
 from perdure.client.streams import StreamReader
 from perdure.engine.waits.handlers import read_answer
@@ -14,6 +14,7 @@ from perdure.model import codec, failures, units
 from perdure.model.answers import encode_answer, find_wait, not_answered_yet
 from perdure.model.errors import Refused, RunCancelled, RunFailed
 from perdure.model.inbox import Decision, answer_topic
+from perdure.model.interventions import NO_VALUE
 from perdure.model.text import readable
 from perdure.store.notify import Notice
 
@@ -195,6 +196,17 @@ class Run(Generic[R]):
         """Lets a paused run go on, or takes back a pause that has not happened yet."""
         await self._session.about(self.id, "resume", self._session.actor)
         self._session.notifier.send(Notice.READY, Notice.CONTROL)
+
+    async def retry(self, *, step: str | None = None) -> None:
+        """Tries its steps that are backing off now, or only the one with this name or key."""
+        await intervening.retry(self._session, self.id, step)
+
+    async def resolve(self, step: str, *, value: Any = NO_VALUE, fail: str | None = None) -> bool:
+        """Gives an unfinished step its result, or a message to fail with.
+
+        Returns False if the run cannot take that yet, as while it is paused. It then does so when it goes on.
+        """
+        return await intervening.resolve(self._session, self.id, step, value, fail)
 
     async def cancel(self, reason: str | None = None, *, force: bool = False) -> None:
         """Cancels an unfinished run, its running steps and its children.

@@ -96,6 +96,8 @@ class SyncRun(_Mirror, Generic[R]):
     submit = _blocking(Run.submit)
     pause = _blocking(Run.pause)
     resume = _blocking(Run.resume)
+    retry = _blocking(Run.retry)
+    resolve = _blocking(Run.resolve)
     cancel = _blocking(Run.cancel)
     replay = _giving_a_run(Run.replay)
 

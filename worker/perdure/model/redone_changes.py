@@ -20,7 +20,8 @@ from perdure.model.units import Micros
 # The `ref` of a change, by whether its function returned the new state.
 CHANGED, REPLACED = ":changed", ":replaced"
 REDONE = ":changes"  # the key of the reusable result that holds the list
-REWOUND, NOT_REWOUND = ":rewound/", ":not-rewound/"  # with the run's id, the key of the mark that says what became of the list
+# With the run's id, the key of the mark that says what became of the list.
+REWOUND, NOT_REWOUND = ":rewound/", ":not-rewound/"
 _BEFORE = ":before/"
 
 

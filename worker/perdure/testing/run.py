@@ -12,9 +12,10 @@ from perdure.model import codec, failures, units
 from perdure.model.answers import check_message, encode_answer, find_wait, not_answered_yet, unanswered
 from perdure.model.errors import ErrorInfo, Refused, RunCancelled, RunFailed
 from perdure.model.inbox import Decision
+from perdure.model.interventions import NO_VALUE
 from perdure.model.runs import LogLine, Status, StepInfo, UnreadSignal, WaitInfo
 from perdure.model.text import readable
-from perdure.testing import output, replays
+from perdure.testing import operating, output, replays
 from perdure.testing.errors import Stuck
 
 if TYPE_CHECKING:
@@ -269,6 +270,17 @@ class SimulatedRun(RunView, Generic[R]):
         new = replays.replay(self._daemon, self._run, from_failed=from_failed, from_step=from_step)
         await self._daemon.settle()
         return self._sibling(new)
+
+    async def retry(self, *, step: str | None = None) -> None:
+        """Tries its steps that are backing off now, or only the one with this name or key."""
+        await operating.retry(self._daemon, self._run, step)
+
+    async def resolve(self, step: str, *, value: Any = NO_VALUE, fail: str | None = None) -> bool:
+        """Gives an unfinished step its result, or a message to fail with.
+
+        Returns False if the run cannot take that yet, as while it is paused. It then does so when it goes on.
+        """
+        return await operating.resolve(self._daemon, self._run, step, value, fail)
 
     async def cancel(self, reason: str | None = None, *, force: bool = False) -> None:
         """Cancels an unfinished run, its running steps and its children.

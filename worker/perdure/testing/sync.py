@@ -80,6 +80,10 @@ class SyncSimulatedRun(RunView, Generic[R]):
         __tracebackhide__ = True
         return self._loop.wait(self._twin.result(timeout))
 
+    def latest(self) -> Self:
+        """Returns this handle, which follows the run through `continue_as` as it is."""
+        return self
+
     def stream(self, name: str = "default", *, after: str | None = None) -> Iterator[StreamItem]:
         """Yields a stream's items until the run ends, skipping time whenever there is no next one. Raises Stuck."""
         while page := self._loop.wait(output.next_page(self._daemon, self._run, name, after)):
@@ -93,6 +97,8 @@ class SyncSimulatedRun(RunView, Generic[R]):
     submit = _blocking(SimulatedRun.submit)
     pause = _blocking(SimulatedRun.pause)
     resume = _blocking(SimulatedRun.resume)
+    retry = _blocking(SimulatedRun.retry)
+    resolve = _blocking(SimulatedRun.resolve)
     cancel = _blocking(SimulatedRun.cancel)
 
     def replay(self, *, from_failed: bool = False, from_step: str | None = None) -> Self:

@@ -55,12 +55,12 @@ class StateKeeper:
     def _undo(self, changes: list[redone_changes.MadeChange]) -> None:
         """Takes back the old run's changes that this replay will make again, or else notes them as made."""
         execution, run = self._execution, self._execution.run
-        undone, kept = redone_changes.REWOUND + run.run_id, redone_changes.NOT_REWOUND + run.run_id
-        if not changes or execution.replay.has_mark(undone):
+        rewound, kept = redone_changes.REWOUND + run.run_id, redone_changes.NOT_REWOUND + run.run_id
+        if not changes or execution.replay.has_mark(rewound):
             return
         if not execution.replay.has_mark(kept):
             earlier = redone_changes.undo(self._stored, changes)
-            mark = Entry(Kind.MARK, undone if earlier else kept, Phase.COMPLETED, run.epoch, execution.host.now())
+            mark = Entry(Kind.MARK, rewound if earlier else kept, Phase.COMPLETED, run.epoch, execution.host.now())
             execution.record(mark, [SaveState(earlier)] if earlier else ())
             if earlier:
                 self._stored = earlier
