@@ -10,6 +10,7 @@ import perdure
 from perdure import flow, step
 from perdure.model import redone_changes
 from perdure.testing import Stuck
+from perdure.testing.host import MemoryHost
 
 
 @dataclass
@@ -82,6 +83,27 @@ async def test_each_of_a_batch_of_asks_gets_the_answer_of_its_turn_although_one_
     assert await run.ask("write", key="b") == ["a", "b"]
     with pytest.raises(perdure.InvalidInput):
         await run.ask("write", key="spoil")
+
+
+def test_large_answers_commit_a_few_at_a_time_and_asks_that_only_read_write_no_state(simulator, monkeypatch):
+    @flow(state=Notes)
+    async def library() -> None:
+        await perdure.receive("never")
+
+    library.on("read")(lambda notes: "x" * 600_000)
+    writes, write = [], MemoryHost.write
+
+    def noting(host, entry, effects=(), **options):
+        writes.append([type(effect).__name__ for effect in effects])
+        return write(host, entry, effects, **options)
+
+    monkeypatch.setattr(MemoryHost, "write", noting)
+    run = simulator.start(library(), delay="1h")
+    for key in "abcd":
+        with pytest.raises(TimeoutError):
+            run.ask("read", key=key, timeout=0)
+    assert len(run.ask("read", key="d")) == 600_000
+    assert [names for names in writes if "Answer" in names] == [["Consume", "Answer", "Answer"]] * 2
 
 
 def test_a_change_comes_after_earlier_signals_and_ends_another_tasks_wait(simulator):

@@ -16,7 +16,7 @@ from perdure.model.entries import Entry, Kind, Phase
 from perdure.model.errors import InvalidInput
 from perdure.model.inbox import Message, signal_topic
 from perdure.model.jsonio import preview, to_json
-from perdure.model.limits import MAX_ROW_VALUE, check_size
+from perdure.model.limits import MAX_MESSAGE, MAX_ROW_VALUE, check_size
 from perdure.model.typed import Misfit
 from perdure.model.units import Duration
 from perdure.model.unknown_fields import carry_over
@@ -44,6 +44,7 @@ class StateKeeper:
             self._undo(redone_changes.listed_in(redone))
         # What this build's classes make of the stored state, which may have more fields. Worked out when needed.
         self._known = None if execution.run.state else self._stored
+        self._saved = self._stored  # as it was last written
         if execution.run.state is None:
             execution.record(None, [SaveState(self._stored)])
         try:
@@ -103,6 +104,7 @@ class StateKeeper:
         try:
             self.value, result = function(self.value)
             self._store()
+            self._saved = self._stored
         finally:
             self.value = self._load()  # also if it worked, so that the state shares no object with the flow's code
         return result, self._stored
@@ -119,7 +121,7 @@ class StateKeeper:
             self._redo()
         else:
             self._applied.append(message)
-        self.tell_watchers()
+        self._after_handling(message)
 
     def apply_if_lossless(self, message: Message) -> bool:
         """Applies a signal only if nothing of it or of the state is rejected or left out. Otherwise it stays unread."""
@@ -133,8 +135,14 @@ class StateKeeper:
             self._answers.pop(message.id, None)
             return False
         self._consumed.append(message.id)
-        self.tell_watchers()
+        self._after_handling(message)
         return True
+
+    def _after_handling(self, message: Message) -> None:
+        # A page of asks that each return a large state would otherwise become one write of hundreds of megabytes.
+        if message.ask and sum(len(answer.value or b"") for answer in self._answers.values()) > MAX_MESSAGE:
+            self.save()
+        self.tell_watchers()
 
     def tell_watchers(self) -> None:
         for watcher in list(self._watchers.values()):
@@ -168,7 +176,10 @@ class StateKeeper:
                 self._store()
             except InvalidInput:
                 self._redo()
-            effects: list[Effect] = [Consume(self._consumed), SaveState(self._stored), *self._answers.values()]
+            effects: list[Effect] = [Consume(self._consumed), *self._answers.values()]
+            if self._stored != self._saved:  # an ask may only read
+                effects.append(SaveState(self._stored))
+                self._saved = self._stored
             self._execution.record(None, effects, decisive=True)
             if self._answers:
                 self._execution.host.commit()  # somebody is waiting for them
