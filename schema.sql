@@ -826,6 +826,15 @@ CREATE UNLOGGED TABLE perdure.sessions (
     missed_at      timestamptz  -- when its lock was found to be gone
 );
 
+CREATE TYPE perdure.run_end AS (
+    id           uuid,
+    status       perdure.status,
+    output       bytea,
+    error        bytea,
+    reason       text,
+    log          bytea,  -- the whole log as one file; without it, a daemon compacts the log later
+    continued_as uuid
+);
 ALTER TYPE perdure.write ADD ATTRIBUTE hold float8;  -- seconds, for `held_until`
 ALTER TYPE perdure.extra ADD ATTRIBUTE run_id uuid;
 ALTER TYPE perdure.lane ADD ATTRIBUTE shared bool;
@@ -1942,8 +1951,9 @@ CREATE OR REPLACE FUNCTION perdure.let_go(
     p_topics text[] DEFAULT NULL, p_paused_by text DEFAULT NULL
 ) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    head perdure.heads := perdure.close_head(r.id);
+    head perdure.heads;
 BEGIN
+    DELETE FROM perdure.heads WHERE run_id = r.id RETURNING * INTO head;
     IF r.pause_requested AND p_paused_by IS NULL THEN
         p_paused_by := 'operator';
         p_reason := 'Paused by user';
@@ -2234,10 +2244,11 @@ BEGIN
     END IF;
 END $$;
 
--- Applies the optional parts of a write that has passed the fence. Returns whether it put messages in an inbox.
+-- Applies the optional parts of a write that has passed the fence, except a plain completion or failure, which
+-- perdure.exchange gathers. Returns whether it put messages in an inbox.
 CREATE OR REPLACE FUNCTION perdure.apply_extra(p_id uuid, x perdure.extra) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
-    posted bool;
+    posted bool := false;
 BEGIN
     IF x.recovered THEN
         UPDATE perdure.runs SET crashes = 0, lapses = 0 WHERE id = p_id AND crashes + lapses > 0;
@@ -2248,12 +2259,9 @@ BEGIN
     IF x.effects IS NOT NULL THEN
         PERFORM perdure.apply_effects(p_id, x.effects);
     END IF;
-    posted := CASE
-        WHEN x.ending IS NULL THEN false
-        WHEN x.ending ->> 'ending' = 'completed' THEN perdure.end_run(p_id, 'completed', x.result, p_log => x.log)
-        WHEN x.ending ->> 'ending' = 'failed' THEN perdure.end_run(p_id, 'failed', p_error => x.result, p_log => x.log)
-        ELSE perdure.end_claim(p_id, x.ending, x.log)
-    END;
+    IF x.ending ->> 'ending' NOT IN ('completed', 'failed') THEN
+        posted := perdure.end_claim(p_id, x.ending, x.log);
+    END IF;
     RETURN posted OR coalesce(x.effects @? '$[*].do ? (@ == "cancel_child" || @ == "signal" || @ == "emit")', false);
 END $$;
 
@@ -2274,13 +2282,6 @@ BEGIN
         RAISE 'The journal of run % changed while it was folded.', p_id USING ERRCODE = 'PD002';
     END IF;
     INSERT INTO perdure.checkpoints VALUES (p_id, p_start, p_entries, p_data);
-END $$;
-
--- Takes away the head of a run whose claim ends, and returns it for the caller to copy to the run's row, which the
--- caller has locked. It is NULL if the run was not held.
-CREATE OR REPLACE FUNCTION perdure.close_head(p_id uuid, OUT head perdure.heads) LANGUAGE plpgsql AS $$
-BEGIN
-    DELETE FROM perdure.heads WHERE run_id = p_id RETURNING * INTO head;
 END $$;
 
 -- Applies every ending of a claim except a plain completion or failure. It is called only for a write that has passed
@@ -2366,6 +2367,7 @@ DECLARE
     passed record;
     x perdure.extra;
     place int;
+    ends perdure.run_end[];
 BEGIN
     IF current_setting('synchronous_commit') = 'off' THEN
         SET LOCAL synchronous_commit = on;
@@ -2410,6 +2412,11 @@ BEGIN
             IF perdure.apply_extra(x.run_id, x) THEN
                 posted := true;
             END IF;
+            CASE x.ending ->> 'ending'
+                WHEN 'completed' THEN ends := ends || ROW(x.run_id, 'completed', x.result, NULL, NULL, x.log, NULL)::perdure.run_end;
+                WHEN 'failed' THEN ends := ends || ROW(x.run_id, 'failed', NULL, x.result, NULL, x.log, NULL)::perdure.run_end;
+                ELSE
+            END CASE;
         ELSIF x.ending IS NOT NULL THEN
             verdicts[x.place] := perdure.refusal(p_writes[x.place], true);
             IF verdicts[x.place] = -1 THEN  -- the run has not ended, so its slot, of either kind, is not free
@@ -2418,6 +2425,9 @@ BEGIN
             END IF;
         END IF;
     END LOOP;
+    IF ends IS NOT NULL THEN
+        posted := perdure.end_runs(ends) OR posted;
+    END IF;
     FOREACH place IN ARRAY array_positions(verdicts, NULL) LOOP
         verdicts[place] := perdure.refusal(p_writes[place], false);
     END LOOP;
@@ -5045,6 +5055,50 @@ RETURN ARRAY(
     END
 );
 
+-- Does what follows from a run's end for its waits, its messages, its relatives and its key. Returns whether it left
+-- work for a delivery.
+CREATE OR REPLACE FUNCTION perdure.after_end(r perdure.runs) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    own_address uuid := coalesce(r.origin_id, r.id);
+    posted bool;
+BEGIN
+    -- Also if it held none: it may have been the run whose turn it was.
+    PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);
+
+    IF r.has_dependents THEN
+        DELETE FROM perdure.waits WHERE run_id = r.id;
+        DELETE FROM perdure.backoffs WHERE run_id = r.id;
+        INSERT INTO perdure.inbox (address, topic)
+        SELECT coalesce(origin_id, id), 'cancel' FROM perdure.runs
+        WHERE parent_id = own_address AND finished_at IS NULL AND ((r.status = 'cancelled' AND r.cleanup_until IS NULL) OR NOT detached);
+    END IF;
+
+    IF r.continued_as IS NOT NULL THEN
+        RETURN r.has_dependents;
+    END IF;
+    IF r.mail > 0 OR r.origin_id IS NOT NULL THEN
+        -- Unread signals stay, for a replay.
+        DELETE FROM perdure.inbox WHERE address = own_address AND (payload IS NULL OR topic = 'cleanup');
+    END IF;
+    IF r.origin_id IS NOT NULL THEN
+        DELETE FROM perdure.chains WHERE id = r.origin_id;
+    END IF;
+    IF r.parent_id IS NOT NULL THEN
+        INSERT INTO perdure.inbox (address, topic) VALUES (r.parent_id, 'child:' || own_address);
+    END IF;
+    posted := r.has_dependents OR r.parent_id IS NOT NULL;
+    IF r.has_dependents THEN
+        INSERT INTO perdure.rechecks (run_id) SELECT id FROM perdure.runs WHERE outcome_of = own_address;
+    END IF;
+    IF r.exclusive_key IS NOT NULL AND r.awaits_key IS NULL THEN
+        posted := NOT perdure.recheck(r.id) OR posted;
+    END IF;
+    IF r.status = 'failed' THEN
+        posted := perdure.start_on_failure(r.id) OR posted;
+    END IF;
+    RETURN posted;
+END $$;
+
 -- Refuses any change to a finished run, and any change of status that a run's life does not allow.
 CREATE OR REPLACE FUNCTION perdure.check_transition() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
@@ -5153,67 +5207,52 @@ BEGIN
     RETURN coalesce(ancestor = p_address, false);
 END $$;
 
--- Ends a run. Every way of finishing goes through here, with the run's row already locked. `p_log` is the whole log as
--- one file; without it, a daemon compacts the log later. Returns whether it left work for a delivery.
+-- Ends one run, whose row is already locked. See perdure.end_runs.
 CREATE OR REPLACE FUNCTION perdure.end_run(
     p_id uuid, p_status perdure.status, p_output bytea DEFAULT NULL, p_error bytea DEFAULT NULL,
     p_reason text DEFAULT NULL, p_log bytea DEFAULT NULL, p_continued_as uuid DEFAULT NULL
 ) RETURNS bool LANGUAGE plpgsql AS $$
-DECLARE
-    head perdure.heads := perdure.close_head(p_id);
-    r record;
-    posted bool;
 BEGIN
-    UPDATE perdure.runs SET
-        status = p_status, output = p_output, error = p_error, reason = p_reason, continued_as = p_continued_as,
-        finished_at = clock_timestamp(), token = NULL, lease_until = NULL, ready_at = NULL, wake_at = NULL,
-        commits = coalesce(head.commits, commits), entries = coalesce(head.entries, entries),
-        elapsed = greatest(head.elapsed, elapsed),
-        topics = NULL, resuming = false, pause_requested = false, paused_by = NULL, diverged_builds = NULL
-    WHERE id = p_id
-    RETURNING coalesce(origin_id, id) AS address, origin_id, parent_id, entries, mail, has_dependents, flow, workspace,
-        limit_key, exclusive_key, awaits_key, cleanup_until INTO r;
-    -- Also if it held none: it may have been the run whose turn it was.
-    PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);
+    RETURN perdure.end_runs(ARRAY[ROW(p_id, p_status, p_output, p_error, p_reason, p_log, p_continued_as)::perdure.run_end]);
+END $$;
 
-    IF p_log IS NOT NULL THEN
-        WITH folded AS (DELETE FROM perdure.journal WHERE run_id = p_id)
-        INSERT INTO perdure.checkpoints VALUES (p_id, 0, r.entries, p_log);
-    ELSIF r.entries > 0 THEN
-        INSERT INTO perdure.unsealed (run_id) VALUES (p_id);
-    END IF;
-
-    IF r.has_dependents THEN
-        DELETE FROM perdure.waits WHERE run_id = p_id;
-        DELETE FROM perdure.backoffs WHERE run_id = p_id;
-        INSERT INTO perdure.inbox (address, topic)
-        SELECT coalesce(origin_id, id), 'cancel' FROM perdure.runs
-        WHERE parent_id = r.address AND finished_at IS NULL AND ((p_status = 'cancelled' AND r.cleanup_until IS NULL) OR NOT detached);
-    END IF;
-
-    IF p_continued_as IS NOT NULL THEN
-        RETURN r.has_dependents;
-    END IF;
-    IF r.mail > 0 OR r.origin_id IS NOT NULL THEN
-        -- Unread signals stay, for a replay.
-        DELETE FROM perdure.inbox WHERE address = r.address AND (payload IS NULL OR topic = 'cleanup');
-    END IF;
-    IF r.origin_id IS NOT NULL THEN
-        DELETE FROM perdure.chains WHERE id = r.origin_id;
-    END IF;
-    IF r.parent_id IS NOT NULL THEN
-        INSERT INTO perdure.inbox (address, topic) VALUES (r.parent_id, 'child:' || r.address);
-    END IF;
-    posted := r.has_dependents OR r.parent_id IS NOT NULL;
-    IF r.has_dependents THEN
-        INSERT INTO perdure.rechecks (run_id) SELECT id FROM perdure.runs WHERE outcome_of = r.address;
-    END IF;
-    IF r.exclusive_key IS NOT NULL AND r.awaits_key IS NULL THEN
-        posted := NOT perdure.recheck(p_id) OR posted;
-    END IF;
-    IF p_status = 'failed' THEN
-        posted := perdure.start_on_failure(p_id) OR posted;
-    END IF;
+-- Ends runs. Every way of finishing goes through here, with the runs' rows already locked. It is one statement for all,
+-- since preparing to write a row with so many indexes costs more than writing it. Returns whether it left work for a
+-- delivery.
+CREATE OR REPLACE FUNCTION perdure.end_runs(p_ends perdure.run_end[]) RETURNS bool LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    one record;
+    posted bool := false;
+BEGIN
+    FOR one IN
+        WITH given AS MATERIALIZED (
+            SELECT e.*, (SELECT ctid FROM perdure.runs WHERE id = e.id) AS place,
+                   (SELECT h FROM perdure.heads h WHERE run_id = e.id) AS head
+            FROM unnest(p_ends) e
+        ), ended AS (
+            UPDATE perdure.runs r SET
+                status = e.status, output = e.output, error = e.error, reason = e.reason, continued_as = e.continued_as,
+                finished_at = clock_timestamp(), token = NULL, lease_until = NULL, ready_at = NULL, wake_at = NULL,
+                commits = coalesce((head).commits, commits), entries = coalesce((head).entries, entries),
+                elapsed = greatest((head).elapsed, elapsed),
+                topics = NULL, resuming = false, pause_requested = false, paused_by = NULL, diverged_builds = NULL
+            FROM given e WHERE r.ctid = e.place
+            RETURNING r AS run, r.id, r.entries, e.log
+        ), closed AS (
+            DELETE FROM perdure.heads WHERE run_id = ANY (ARRAY(SELECT id FROM given))
+        ), folded AS (
+            DELETE FROM perdure.journal WHERE run_id = ANY (ARRAY(SELECT id FROM given WHERE log IS NOT NULL))
+        ), filed AS (
+            INSERT INTO perdure.checkpoints SELECT id, 0, entries, log FROM ended WHERE log IS NOT NULL
+        )
+        SELECT run, log IS NULL AND entries > 0 AS in_pieces FROM ended
+    LOOP
+        IF one.in_pieces THEN
+            INSERT INTO perdure.unsealed (run_id) VALUES ((one.run).id);
+        END IF;
+        posted := perdure.after_end(one.run) OR posted;
+    END LOOP;
     RETURN posted;
 END $$;
 
@@ -6051,20 +6090,21 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 34,
-    "digest": "fa5ee7844aa06c37",
+    "revision": 36,
+    "digest": "f9a8928bcb5a3fb1",
     "sources": {
         "accept_bulk": "fd949fb809e06ced",
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "1582b5ab6beba365",
         "add_table": "6f60f8847790b55d",
         "admit": "0c3e369331f36935",
+        "after_end": "b909f2f82a368744",
         "announce_build": "5d198de25462410d",
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
         "answers": "0b6539d675063849",
         "apply_effects": "86f44f39c21bfe6e",
-        "apply_extra": "c83f3cddb15a260b",
+        "apply_extra": "4b2ec359f0ae3331",
         "apply_overlap": "053f1e1a9e8c6c36",
         "attend": "b15a40aa5b663787",
         "back_off": "813e0ecf2f0a7f3a",
@@ -6084,7 +6124,6 @@ UPDATE perdure.migrations SET functions = '{
         "claimable": "007b35a3a732d60c",
         "claims_of": "eeef95f5fa73c14e",
         "clear": "40fbc85903070b76",
-        "close_head": "92c7c9452b1b7407",
         "code_flow": "7939a8ea75f8468e",
         "connect": "ba5e1fc3b72502b5",
         "connection_lock": "8c15df93c339bd66",
@@ -6105,14 +6144,15 @@ UPDATE perdure.migrations SET functions = '{
         "end_bulk_item": "15c81b851308176f",
         "end_cancelled": "6a8cf8ee2dea3e83",
         "end_claim": "32c756a3a41e78c1",
-        "end_run": "2e4f316cd7f7ff8d",
+        "end_run": "1bf0345596dce18e",
+        "end_runs": "19f20d7910b6a081",
         "end_turn": "7e6c007f771e1590",
         "ended_between": "efefa2fdd87cdda5",
         "ended_durations": "5b83ce9ded13db81",
         "event_cursors": "a213a0a1b45b3813",
         "event_kind": "f972de54d569380d",
         "events_settled": "bb3bccd980b1e924",
-        "exchange": "1ff680fdab20cf41",
+        "exchange": "5ed3212eead1cd95",
         "exclusive_key": "3768cf2e21137b95",
         "expire_runs": "9326434813c1385c",
         "expire_tables": "acdace2b6f6ba8a4",
@@ -6159,7 +6199,7 @@ UPDATE perdure.migrations SET functions = '{
         "key_holder": "0229f82c90f8e3d0",
         "lanes": "84e9ab4259734f33",
         "latest": "45a3f69bea9eac86",
-        "let_go": "99985e7582ef9837",
+        "let_go": "49f27ca3d9851cf2",
         "let_out": "13887fc8c0512cce",
         "lifecycle_reason": "71d4b9d38e04a2b4",
         "list_runs": "9ed20dbd67364cfd",

@@ -25,6 +25,15 @@ CREATE UNLOGGED TABLE perdure.sessions (
     missed_at      timestamptz  -- when its lock was found to be gone
 );
 
+CREATE TYPE perdure.run_end AS (
+    id           uuid,
+    status       perdure.status,
+    output       bytea,
+    error        bytea,
+    reason       text,
+    log          bytea,  -- the whole log as one file; without it, a daemon compacts the log later
+    continued_as uuid
+);
 ALTER TYPE perdure.write ADD ATTRIBUTE hold float8;  -- seconds, for `held_until`
 ALTER TYPE perdure.extra ADD ATTRIBUTE run_id uuid;
 ALTER TYPE perdure.lane ADD ATTRIBUTE shared bool;

@@ -6,8 +6,9 @@ CREATE OR REPLACE FUNCTION perdure.let_go(
     p_topics text[] DEFAULT NULL, p_paused_by text DEFAULT NULL
 ) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    head perdure.heads := perdure.close_head(r.id);
+    head perdure.heads;
 BEGIN
+    DELETE FROM perdure.heads WHERE run_id = r.id RETURNING * INTO head;
     IF r.pause_requested AND p_paused_by IS NULL THEN
         p_paused_by := 'operator';
         p_reason := 'Paused by user';

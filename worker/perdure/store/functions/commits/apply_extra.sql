@@ -1,7 +1,8 @@
--- Applies the optional parts of a write that has passed the fence. Returns whether it put messages in an inbox.
+-- Applies the optional parts of a write that has passed the fence, except a plain completion or failure, which
+-- perdure.exchange gathers. Returns whether it put messages in an inbox.
 CREATE OR REPLACE FUNCTION perdure.apply_extra(p_id uuid, x perdure.extra) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
-    posted bool;
+    posted bool := false;
 BEGIN
     IF x.recovered THEN
         UPDATE perdure.runs SET crashes = 0, lapses = 0 WHERE id = p_id AND crashes + lapses > 0;
@@ -12,11 +13,8 @@ BEGIN
     IF x.effects IS NOT NULL THEN
         PERFORM perdure.apply_effects(p_id, x.effects);
     END IF;
-    posted := CASE
-        WHEN x.ending IS NULL THEN false
-        WHEN x.ending ->> 'ending' = 'completed' THEN perdure.end_run(p_id, 'completed', x.result, p_log => x.log)
-        WHEN x.ending ->> 'ending' = 'failed' THEN perdure.end_run(p_id, 'failed', p_error => x.result, p_log => x.log)
-        ELSE perdure.end_claim(p_id, x.ending, x.log)
-    END;
+    IF x.ending ->> 'ending' NOT IN ('completed', 'failed') THEN
+        posted := perdure.end_claim(p_id, x.ending, x.log);
+    END IF;
     RETURN posted OR coalesce(x.effects @? '$[*].do ? (@ == "cancel_child" || @ == "signal" || @ == "emit")', false);
 END $$;

@@ -32,6 +32,7 @@ DECLARE
     passed record;
     x perdure.extra;
     place int;
+    ends perdure.run_end[];
 BEGIN
     IF current_setting('synchronous_commit') = 'off' THEN
         SET LOCAL synchronous_commit = on;
@@ -76,6 +77,11 @@ BEGIN
             IF perdure.apply_extra(x.run_id, x) THEN
                 posted := true;
             END IF;
+            CASE x.ending ->> 'ending'
+                WHEN 'completed' THEN ends := ends || ROW(x.run_id, 'completed', x.result, NULL, NULL, x.log, NULL)::perdure.run_end;
+                WHEN 'failed' THEN ends := ends || ROW(x.run_id, 'failed', NULL, x.result, NULL, x.log, NULL)::perdure.run_end;
+                ELSE
+            END CASE;
         ELSIF x.ending IS NOT NULL THEN
             verdicts[x.place] := perdure.refusal(p_writes[x.place], true);
             IF verdicts[x.place] = -1 THEN  -- the run has not ended, so its slot, of either kind, is not free
@@ -84,6 +90,9 @@ BEGIN
             END IF;
         END IF;
     END LOOP;
+    IF ends IS NOT NULL THEN
+        posted := perdure.end_runs(ends) OR posted;
+    END IF;
     FOREACH place IN ARRAY array_positions(verdicts, NULL) LOOP
         verdicts[place] := perdure.refusal(p_writes[place], false);
     END LOOP;
