@@ -53,14 +53,19 @@ async def is_approved(order_id: str, cents: int) -> bool:
         return False
 
 
-@flow
+class Rejected(Exception):
+    """Nobody approved the order."""
+
+
+# A second checkout of one order gives the run that is under way, and so cannot charge again beside it.
+@flow(exclusive="order_id", overlap="skip", deadline="7d")
 async def checkout(order_id: str, cents: int, address: str) -> str:
-    receipt = await charge(order_id, cents)
     try:
-        if cents < APPROVAL_FROM or await is_approved(order_id, cents):
+        async with perdure.saga() as saga:
+            receipt = await charge(order_id, cents)
+            saga.undo(refund, receipt)  # if the rest of the block raises, is cancelled or passes the deadline
+            if cents >= APPROVAL_FROM and not await is_approved(order_id, cents):
+                raise Rejected
             return f"shipped as {await ship(order_id, address)}"
-    except Exception:
-        await refund(receipt)
-        raise
-    await refund(receipt)
-    return "refunded"
+    except Rejected:
+        return "refunded"

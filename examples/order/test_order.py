@@ -48,6 +48,19 @@ def test_a_rejected_order_is_refunded(simulator, ledger):
     assert list(ledger.values()) == [900_00, -900_00]
 
 
+def test_a_cancelled_order_is_refunded(simulator, ledger):
+    run = simulator.start(LARGE)
+    run.cancel("The customer changed their mind")
+
+    assert run.status == "cancelled"
+    assert list(ledger.values()) == [900_00, -900_00]
+
+
+def test_an_order_that_is_sent_twice_is_charged_once(simulator, ledger):
+    assert simulator.start(LARGE).id == simulator.start(LARGE).id
+    assert list(ledger.values()) == [900_00]
+
+
 def test_an_order_that_nobody_approves_is_refunded_after_two_days(simulator):
     run = simulator.start(LARGE)
 
