@@ -82,10 +82,12 @@ def test_a_step_beside_the_failure_finishes_and_is_undone_and_its_task_goes_no_f
         async with perdure.saga() as saga:
             await asyncio.gather(two(saga), book(saga, "car", takes=1), perdure.receive("never"))
 
+    def scenario(simulator):
+        with pytest.raises(perdure.RunFailed):
+            simulator.run(together())
+
     down.add("car")
-    simulator.crash_test(
-        lambda simulator: pytest.raises(perdure.RunFailed, simulator.run, together()) and None, effects=ledger
-    )
+    simulator.crash_test(scenario, effects=ledger)
     assert booked() == ["hotel", "unhotel"]
 
 
@@ -110,7 +112,8 @@ def test_every_task_of_a_cancelled_flow_cleans_up_to_its_end(simulator):
     def scenario(simulator):
         run = simulator.start(branches())
         run.cancel()
-        pytest.raises(perdure.RunCancelled, run.result)
+        with pytest.raises(perdure.RunCancelled):
+            run.result()
 
     simulator.crash_test(scenario, effects=ledger)
     assert booked() == ["quick", "slow", "undone"]

@@ -101,6 +101,19 @@ async def test_racing_starts_ends_and_sends_never_share_a_key_strand_a_run_or_lo
         assert [name for name in effects.names() if name.startswith(user)] == [f"{user} {n}" for n in range(15)]
 
 
+async def test_a_run_in_a_shared_process_cleans_up_there_and_disturbs_no_other(cluster, effects):
+    await cluster.worker("orders", "--shared-processes", "1")
+    cancelled, other = await cluster.start("chat", name="a"), await cluster.start("chat", name="b")
+    await effects.seen("a")
+    await effects.seen("b")
+    await cancelled.cancel()
+    await cluster.reaches(cancelled, "cancelled")
+    effects.open("b")
+    await other.result(PATIENCE)
+    assert (effects.names(cancelled), effects.names(other)) == (["a", "goodbye"], ["b", "goodbye"])
+    assert len({effect.pid for effect in effects.all()}) == 1
+
+
 async def test_an_open_transaction_that_has_a_key_holds_up_no_worker_and_loses_nothing(cluster, effects):
     await cluster.worker("orders")
     client = cluster.client

@@ -33,6 +33,14 @@ async def checkout(order: str) -> None:
         await perdure.receive("ship")
 
 
+@flow(isolation="shared", cleanup="1m")
+async def chat(name: str) -> None:
+    try:
+        await do(name, held=True)
+    finally:
+        await do("goodbye")
+
+
 @flow(exclusive="account", max_runs_per_minute=None)
 async def transfer(account: str, n: int = 0) -> None:
     await do(f"in {account}")

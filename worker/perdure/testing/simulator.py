@@ -69,7 +69,7 @@ class BaseSimulator:
         if checked.compiled is None:
             raise InvalidDocument(checked.problems)
         version = 1 + sum(flow.name == checked.name for flow in self._daemon.documents)
-        flow = build_flow(checked.compiled.document, version, named)
+        flow = build_flow(checked.compiled.document, version, named, checked.compiled.spec)
         self._daemon.documents[flow] = checked.compiled.document
         return flow
 
