@@ -1,5 +1,7 @@
 """One run for each key, `send` and `debounce`, on both hosts."""
 
+from pathlib import Path
+
 import pytest
 
 import perdure
@@ -10,7 +12,7 @@ from tests.support.waiting import PATIENCE
 
 @pytest.fixture(scope="module")
 def shared_worker(postgres, tmp_path_factory):
-    yield from serving(app.__file__, postgres, tmp_path_factory)
+    yield from serving(Path(app.__file__), postgres, tmp_path_factory)
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ import msgspec
 
 from perdure.client import access, graphs, joining, reading
 from perdure.client.health import check_periods
+from perdure.client.operating import OperatingMethods
 from perdure.client.run import Run, answer
 from perdure.client.searching import SearchMethods
 from perdure.client.session import Session
@@ -19,17 +20,14 @@ from perdure.client.vault import VaultMethods
 from perdure.model import codec, units
 from perdure.model.answers import LINK_CLOSED, encode_message
 from perdure.model.documents import Draft, GraphInfo, Problem
-from perdure.model.errors import InvalidInput, NotFound, PerdureError, Refused
+from perdure.model.errors import InvalidInput, NotFound, Refused
 from perdure.model.inbox import answer_topic
 from perdure.model.jsonio import jsonable, to_jsonb
 from perdure.model.runs import (
     AuditRecord,
-    Cancellations,
     FlowInfo,
     LeaseInfo,
     Outcomes,
-    Replays,
-    Status,
     WaitInfo,
     WorkerInfo,
     WorkspaceInfo,
@@ -47,7 +45,7 @@ R = TypeVar("R")
 _BEFORE_ALL_WAITS = (datetime.fromtimestamp(0, UTC), "0" * 32, "")
 
 
-class Client(VaultMethods, SearchMethods):
+class Client(VaultMethods, SearchMethods, OperatingMethods):
     """Starts, reads and controls the runs of one workspace.
 
     The database is `dsn`, else $PERDURE_DATABASE_URL, else the embedded one in ./.perdure. With no `workspace`, it
@@ -246,78 +244,6 @@ class Client(VaultMethods, SearchMethods):
         """Answers the approval (with a Decision) or the form behind a link. A link works once."""
         await answer(self._session, await self.wait_at(link), value)
 
-    async def cancel_many(
-        self,
-        ids: Sequence[str] | None = None,
-        *,
-        flow: str | None = None,
-        status: str | Sequence[str] | None = None,
-        tag: str | None = None,
-        since: datetime | None = None,
-        until: datetime | None = None,
-        limit: int = 100,
-        reason: str | None = None,
-    ) -> Cancellations:
-        """Cancels the runs in `ids`, or else up to `limit` unfinished ones that match the filters."""
-        filters = _filters(ids, flow=flow, status=status, tag=tag, since=since, until=until)
-        if ids is None:
-            unfinished = [name for name in Status if not name.finished]
-            ids = [run.id for run in await self.runs(**{"status": unfinished, **filters}, limit=limit)]
-        done = Cancellations([], {})
-        for run_id in dict.fromkeys(ids):
-            try:
-                await self.run(run_id).cancel(reason)
-                done.cancelled.append(run_id)
-            except (NotFound, Refused) as error:
-                done.refused[run_id] = str(error)
-        return done
-
-    async def replay_many(
-        self,
-        ids: Sequence[str] | None = None,
-        *,
-        flow: str | None = None,
-        status: str | Sequence[str] | None = None,
-        tag: str | None = None,
-        since: datetime | None = None,
-        until: datetime | None = None,
-        limit: int = 100,
-        from_failed: bool = False,
-        from_step: str | None = None,
-        version: int | None = None,
-        map: Mapping[str, str] | None = None,
-    ) -> Replays:
-        """Calls `Run.replay` on the runs in `ids`, or else on up to `limit` that match the filters.
-
-        Runs that already have a replay do not match, so a second call takes the rest. With no `status`, only failed
-        runs match. A child that was awaited by a run that failed or was cancelled is left to that run's replay, unless
-        `flow` singles it out.
-        """
-        filters = _filters(ids, flow=flow, status=status, tag=tag, since=since, until=until)
-        if ids is None:
-            ids = await self._to_replay(units.count(limit, "limit"), **{"status": Status.FAILED, **filters})
-        replays = Replays({}, {})
-        for run_id in dict.fromkeys(ids):
-            try:
-                new = await self.run(run_id).replay(
-                    from_failed=from_failed, from_step=from_step, version=version, map=map
-                )
-                replays.started[run_id] = new.id
-                if new.warnings:
-                    replays.warnings[run_id] = new.warnings
-            except PerdureError as error:
-                replays.refused[run_id] = str(error)
-        return replays
-
-    async def _to_replay(self, limit: int, **filters: Any) -> list[str]:
-        ids: list[str] = []
-        before = None
-        while len(ids) < limit and (page := await self.runs(**filters, before=before, limit=1000)):
-            before = page[-1].id
-            rows = await self._session.database.fetch("to_replay", [run.id for run in page], filters.get("flow"))
-            ids += [row["id"] for row in rows]
-        return ids[:limit]
-
     async def flows(self) -> list[FlowInfo]:
         """Lists every known version of each flow, with its limits, its input's schema and how many workers serve it."""
         rows = await self._session.fetch("list_flows")
@@ -411,22 +337,6 @@ class Client(VaultMethods, SearchMethods):
             changes = ", ".join(f"{name}={value}" for name, value in given.items() if value is not None)
             await self._session.record("configure", changes)
         return WorkspaceInfo(name=self._session.workspace, **(await self._session.fetch("workspace_settings"))[0])
-
-
-def _filters(ids: Sequence[str] | None, **filters: Any) -> dict[str, Any]:
-    """The filters that were given.
-
-    A listing ignores an empty filter. Here that would act on runs that were not meant, so it is refused.
-    """
-    given = {name: value for name, value in filters.items() if value is not None}
-    if isinstance(ids, str):
-        raise InvalidInput(f"ids must be a list, such as [{ids!r}].")
-    for name, value in given.items():
-        if ids is not None:
-            raise InvalidInput(f"Give ids or {name}, not both.")
-        if not value:
-            raise InvalidInput(f"{name} is empty. Give one, or leave it out.")
-    return given
 
 
 def _is_name(text: str) -> bool:

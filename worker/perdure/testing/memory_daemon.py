@@ -23,6 +23,7 @@ from perdure.testing.clock import Clock
 from perdure.testing.host import MemoryHost
 from perdure.testing.lifespans import Lifespans
 from perdure.testing.memory_store import MemoryStore, StoredRun
+from perdure.testing.schedules import Schedules
 
 if TYPE_CHECKING:
     from perdure.engine.flow import FlowCall
@@ -51,6 +52,7 @@ class MemoryDaemon:
         self.documents: dict[Flow[..., Any], bytes] = {}  # each with its checked document
         self.clock = Clock(now)
         self.store = MemoryStore(self.clock, self._tell_owner, self.new_id, self.find_flow)
+        self.schedules = Schedules(self)
         self.crash_plan: CrashPlan | None = None
         self.attempts: Counter[tuple[str, str, int]] = Counter()  # bodies begun, by run, key and attempt
 
@@ -188,6 +190,7 @@ class MemoryDaemon:
 
     async def skip(self, limit: Micros | None, until: Callable[[], bool] = lambda: False) -> None:
         """Moves the clock from timer to timer: as far as `limit`, or until none is left, or until a condition holds."""
+        self.schedules.expect(endless=limit is None)
         await self.settle()
         while not until():
             due = self.clock.next_due

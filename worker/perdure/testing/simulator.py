@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from datetime import UTC, datetime
+from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -18,7 +19,8 @@ from perdure.model.documents import InvalidDocument
 from perdure.model.errors import InvalidInput, did_you_mean
 from perdure.model.files import decode_text
 from perdure.model.text import check_name
-from perdure.testing import crashes
+from perdure.model.triggers import Schedule
+from perdure.testing import crashes, operating
 from perdure.testing.host import MemoryHost
 from perdure.testing.memory_daemon import MemoryDaemon
 from perdure.testing.run import SimulatedRun
@@ -163,6 +165,19 @@ class Simulator(BaseSimulator):
         """Emits an event to every run that waits for it, now or later."""
         self._daemon.store.emit(check_name(name, "An event's name"), encode_message(payload, "The event"))
         await self._daemon.settle()
+
+    async def schedule(self, name: str, call: FlowCall[Any], schedule: Schedule) -> None:
+        """Starts a run of `call` at each tick that the clock passes, as `Client.schedule` does."""
+        self._daemon.schedules.put(name, call, schedule)
+
+    async def unschedule(self, name: str) -> bool:
+        """Deletes a schedule that `schedule` made, and returns whether there was one."""
+        return self._daemon.schedules.delete(name)
+
+    async def verify(self, path: str | PathLike[str]) -> None:
+        """Replays a file from `perdure export` against the code at hand, executing no step. Raises NotDurable."""
+        __tracebackhide__ = True
+        await operating.verify(self._daemon, path)
 
     async def clear(self, flow: str) -> int:
         """Ends the safety pause of the flow of this name, and returns how many held runs go on."""
