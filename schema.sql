@@ -1434,7 +1434,7 @@ BEGIN
         AND EXISTS (SELECT FROM perdure.inbox WHERE address = coalesce(r.origin_id, r.id) AND topic = 'cleanup');
 END $$;
 
--- What perdure.run_summaries says of an unfinished run that is cancelling, or that waits for its exclusive key.
+-- What perdure.run_summaries says of an unfinished run that is cancelling, follows another, or waits for its key.
 CREATE OR REPLACE FUNCTION perdure.lifecycle_reason(r perdure.runs) RETURNS text LANGUAGE plpgsql STABLE AS $$
 BEGIN
     IF r.cleanup_until IS NOT NULL THEN
@@ -1444,6 +1444,8 @@ BEGIN
             WHEN r.ready_at IS NOT NULL THEN 'Waiting for a free slot'
             ELSE r.reason
         END);
+    ELSIF r.outcome_of IS NOT NULL THEN
+        RETURN r.reason;
     END IF;
     RETURN format('Waiting for the exclusive key "%s"', rtrim(r.exclusive_key, '/'))
         || coalesce(', which run ' || perdure.key_holder(r.workspace, r.exclusive_key) || ' holds', '');
@@ -6090,8 +6092,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 36,
-    "digest": "f9a8928bcb5a3fb1",
+    "revision": 37,
+    "digest": "6c15cd4db8652cd2",
     "sources": {
         "accept_bulk": "fd949fb809e06ced",
         "add_durations": "8052b8ddc8585fb8",
@@ -6201,7 +6203,7 @@ UPDATE perdure.migrations SET functions = '{
         "latest": "45a3f69bea9eac86",
         "let_go": "49f27ca3d9851cf2",
         "let_out": "13887fc8c0512cce",
-        "lifecycle_reason": "71d4b9d38e04a2b4",
+        "lifecycle_reason": "b6ecbc44696a567c",
         "list_runs": "9ed20dbd67364cfd",
         "list_suspensions": "b445515db02aafd8",
         "live_builds": "6e95b936434547ab",

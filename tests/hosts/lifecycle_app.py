@@ -85,7 +85,7 @@ async def refund(receipt: str) -> str:
 
 
 @flow
-async def order(wait: bool = False, after: bool = False) -> str:
+async def purchase(wait: bool = False, after: bool = False) -> str:
     await note("validate")
     async with perdure.saga() as saga:
         await note("reserve")
@@ -102,7 +102,7 @@ async def order(wait: bool = False, after: bool = False) -> str:
 
 @flow
 async def wholesale() -> str:
-    return await order()
+    return await purchase()
 
 
 @flow

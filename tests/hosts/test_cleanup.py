@@ -98,7 +98,7 @@ async def test_a_child_cleans_up_though_its_parent_does_not_unless_by_force(host
 
 async def test_a_saga_undoes_last_first_and_reports_an_undo_that_fails(host):
     await host.open("refunds are down")
-    run = await host.failed(app.order())
+    run = await host.failed(app.purchase())
     assert host.done() == ["validate", "reserve", "charge", "refund", "release"]
     error = (await host.look(run)).error
     assert (error.code, error.step) == ("DOWN", "needs")
@@ -108,13 +108,13 @@ async def test_a_saga_undoes_last_first_and_reports_an_undo_that_fails(host):
 
 async def test_a_cancel_undoes_a_saga_that_is_open_and_not_one_that_is_over(host):
     await host.open("shipping")
-    over = await host.start(app.order(after=True))
+    over = await host.start(app.purchase(after=True))
     await host.reaches(over, "waiting")
     await over.cancel()
     assert (await host.look(over)).status == "cancelled"
     assert "refund" not in host.done()
 
-    run = await host.start(app.order(wait=True))
+    run = await host.start(app.purchase(wait=True))
     await host.reaches(run, "waiting")
     await run.cancel()
     await host.reaches(run, "cancelled")
@@ -137,7 +137,7 @@ async def test_a_cancel_in_the_middle_of_undoing_interrupts_no_undo(host):
 
 
 async def test_each_replay_does_an_undone_block_afresh_under_new_keys(host):
-    first = await host.failed(app.order())
+    first = await host.failed(app.purchase())
     second = await first.replay(from_failed=True)
     await host.reaches(second, "failed")
     await host.open("shipping")
@@ -160,7 +160,7 @@ async def test_a_replay_does_the_undone_block_of_a_child_afresh_too(host):
 
 async def test_a_replay_from_an_undo_tries_that_again_and_charges_nothing(host):
     await host.open("refunds are down")
-    run = await host.start(app.order(wait=True))
+    run = await host.start(app.purchase(wait=True))
     await host.reaches(run, "waiting")
     await run.cancel("Changed my mind")
     await host.reaches(run, "cancelled", 'Changed my mind. The undo "refund" failed')
@@ -177,7 +177,7 @@ async def test_a_deadline_counts_waiting_and_is_kept_through_continue_as(host):
 
 
 async def test_a_deadline_undoes_a_saga_and_then_fails_the_run(host):
-    run = await host.start(app.order(wait=True), deadline=0.9)
+    run = await host.start(app.purchase(wait=True), deadline=0.9)
     assert (await host.reaches(run, "failed")).error.code == "DEADLINE"
     # On a slow machine the deadline may have come before the charge.
     assert ("refund" in host.done()) == bool([*filter(None, outputs(await host.look(run), "charge"))])

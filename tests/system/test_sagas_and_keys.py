@@ -3,6 +3,7 @@
 import asyncio
 import random
 import uuid
+from datetime import timedelta
 
 import pytest
 
@@ -161,8 +162,9 @@ async def test_every_way_of_starting_gives_a_value_one_key_and_waiting_runs_are_
 async def test_debounce_puts_a_run_off_for_ten_periods_at_most(cluster):
     await (await cluster.worker("orders")).stop()
     delay = "SELECT extract(epoch FROM wake_at - created_at)::float8 FROM perdure.runs"
+    time_passes = "UPDATE perdure.runs SET created_at = created_at - $1::interval, wake_at = wake_at - $1::interval"
     run = await cluster.client.start("transfer", {"account": "a"}, debounce="1h")
     for hours, expected in ((2, 3), (7.5, 10)):
-        await cluster.sql("UPDATE perdure.runs SET created_at = created_at - $1 * interval '1 hour'", hours)
+        await cluster.sql(time_passes, timedelta(hours=hours))
         assert (await cluster.client.start("transfer", {"account": "a", "n": expected}, debounce="1h")).id == run.id
         assert round(await cluster.sql(delay) / 3600) == expected == (await run.info()).input["n"]

@@ -309,17 +309,14 @@ def flow(
 def flow(function: Any = None, /, **options: Any) -> Any:
     """Makes an async function a flow. Its code is replayed, so every side effect belongs in a step.
 
-        `timeout` counts executing time, not waiting. `concurrency` limits the runs that execute at once, for each
-        value of the argument that `concurrency_key` names; `rate` limits starts, as in "100/m". `max_steps`,
-        `max_runs_per_minute` (those that it starts itself) and `spend_cap` trip its safety breaker.
-        `schedule` (a cron line or an interval) and `trigger` (see `perdure.triggers`) start it.
-    <<<<<<< HEAD
+    `timeout` counts executing time, not waiting. `concurrency` limits the runs that execute at once, for each
+    value of the argument that `concurrency_key` names; `rate` limits starts, as in "100/m". `max_steps`,
+    `max_runs_per_minute` (those that it starts itself) and `spend_cap` trip its safety breaker.
+    `schedule` (a cron line or an interval) and `trigger` (see `perdure.triggers`) start it.
 
-        With `exclusive`, one unfinished run holds each value of that argument, and `overlap` says what a further start
-        does. With `cleanup`, a cancel raises CancelledError in the flow, which then has that long to exit. `deadline`
-        counts from a run's making, waiting included. `on_failure` is a flow that gets `run_id` and `error`.
-    =======
-        With `isolation="shared"` its runs share processes: they are cheaper, and one can hold up the others.
-    >>>>>>> 94d207d (Let flows share processes, with isolation="shared")
+    With `exclusive`, one unfinished run holds each value of that argument, and `overlap` says what a further start
+    does. With `cleanup`, a cancel raises CancelledError in the flow, which then has that long to exit. `deadline`
+    counts from a run's making, waiting included. `on_failure` is a flow that gets `run_id` and `error`.
+    With `isolation="shared"` its runs share processes: they are cheaper, and one can hold up the others.
     """
     return functools.partial(Flow, **options) if function is None else Flow(function, **options)

@@ -1,4 +1,4 @@
--- What perdure.run_summaries says of an unfinished run that is cancelling, or that waits for its exclusive key.
+-- What perdure.run_summaries says of an unfinished run that is cancelling, follows another, or waits for its key.
 CREATE OR REPLACE FUNCTION perdure.lifecycle_reason(r perdure.runs) RETURNS text LANGUAGE plpgsql STABLE AS $$
 BEGIN
     IF r.cleanup_until IS NOT NULL THEN
@@ -8,6 +8,8 @@ BEGIN
             WHEN r.ready_at IS NOT NULL THEN 'Waiting for a free slot'
             ELSE r.reason
         END);
+    ELSIF r.outcome_of IS NOT NULL THEN
+        RETURN r.reason;
     END IF;
     RETURN format('Waiting for the exclusive key "%s"', rtrim(r.exclusive_key, '/'))
         || coalesce(', which run ' || perdure.key_holder(r.workspace, r.exclusive_key) || ' holds', '');
