@@ -4604,7 +4604,8 @@ SELECT id, workspace, flow, version, key, status::text, resuming, epoch, priorit
        continued_as, replay_of, created_at, started_at, finished_at,
     CASE
         WHEN finished_at IS NOT NULL OR status = 'paused' THEN reason
-        WHEN cleanup_until IS NOT NULL OR awaits_key IS NOT NULL THEN perdure.lifecycle_reason(runs)
+        WHEN cleanup_until IS NOT NULL OR awaits_key IS NOT NULL OR outcome_of IS NOT NULL
+            THEN perdure.lifecycle_reason(runs)
         WHEN lease_until < now() THEN format('Worker %s has stopped renewing its lease; another will take over', worker)
         WHEN pause_requested THEN 'Pausing at the next step boundary'
         WHEN EXISTS (SELECT FROM perdure.suspensions) AND perdure.is_suspended(id, workspace, flow_id)
@@ -6092,8 +6093,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 37,
-    "digest": "6c15cd4db8652cd2",
+    "revision": 38,
+    "digest": "7cffcb447e187bc1",
     "sources": {
         "accept_bulk": "fd949fb809e06ced",
         "add_durations": "8052b8ddc8585fb8",
@@ -6258,7 +6259,7 @@ UPDATE perdure.migrations SET functions = '{
         "retain": "ac38942e9db874eb",
         "retry": "3e2f0d5fc88c3fdb",
         "return_permit": "bbeb75669a5142ea",
-        "run_summaries": "39b97bf8272709dd",
+        "run_summaries": "e232109999aa37a5",
         "runs_to_act_on": "abfb818c013f4fad",
         "safety_pause": "8fbba0e1aae66ed8",
         "save_draft": "a3b948a7ecec06a9",

@@ -1,11 +1,16 @@
 """The blocking client, shared by threads."""
 
 import asyncio
+import inspect
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import perdure
+from perdure import testing
+from perdure.client.sync import SyncRun
+from perdure.testing.run import SimulatedRun
+from perdure.testing.sync import SyncSimulatedRun
 from tests.support.cluster import Cluster
 from tests.support.waiting import PATIENCE, until
 
@@ -24,3 +29,20 @@ async def test_closing_frees_a_thread_that_is_in_the_middle_of_a_call(database_u
 
             with pytest.raises(perdure.Unavailable, match="The client was closed"):
                 await asyncio.wait_for(call, PATIENCE)
+
+
+@pytest.mark.parametrize(
+    ("original", "mirror"),
+    [
+        (perdure.Client, perdure.SyncClient),
+        (perdure.Run, SyncRun),
+        (testing.Simulator, testing.SyncSimulator),
+        (SimulatedRun, SyncSimulatedRun),
+    ],
+)
+def test_every_method_has_a_blocking_twin_that_takes_the_same_arguments(original, mirror):
+    def methods(cls):
+        found = inspect.getmembers(cls, inspect.isfunction)
+        return {name: list(inspect.signature(method).parameters) for name, method in found if name[0] != "_"}
+
+    assert methods(mirror) == methods(original)

@@ -148,6 +148,9 @@ class SyncSimulator(BaseSimulator):
 
     advance = _blocking(Simulator.advance)
     emit = _blocking(Simulator.emit)
+    schedule = _blocking(Simulator.schedule)
+    unschedule = _blocking(Simulator.unschedule)
+    verify = _blocking(Simulator.verify)
     clear = _blocking(Simulator.clear)
     connect = _blocking(Simulator.connect)
     disconnect = _blocking(Simulator.disconnect)

@@ -5,7 +5,8 @@ SELECT id, workspace, flow, version, key, status::text, resuming, epoch, priorit
        continued_as, replay_of, created_at, started_at, finished_at,
     CASE
         WHEN finished_at IS NOT NULL OR status = 'paused' THEN reason
-        WHEN cleanup_until IS NOT NULL OR awaits_key IS NOT NULL THEN perdure.lifecycle_reason(runs)
+        WHEN cleanup_until IS NOT NULL OR awaits_key IS NOT NULL OR outcome_of IS NOT NULL
+            THEN perdure.lifecycle_reason(runs)
         WHEN lease_until < now() THEN format('Worker %s has stopped renewing its lease; another will take over', worker)
         WHEN pause_requested THEN 'Pausing at the next step boundary'
         WHEN EXISTS (SELECT FROM perdure.suspensions) AND perdure.is_suspended(id, workspace, flow_id)
