@@ -219,8 +219,10 @@ async def test_what_users_built_on_a_function_is_never_dropped_with_it(cluster, 
     await cluster.migrate()
     await cluster.sql("CREATE VIEW wanted AS SELECT perdure.demand()")
     await cluster.sql("CREATE FUNCTION perdure.mine() RETURNS int LANGUAGE sql RETURN 7")
-    with build(deeper(6) | {"monitoring/backlog.sql": ("OUT age float8", "OUT age numeric")}):
-        with pytest.raises(perdure.Refused, match=r"changes perdure\.backlog, and these depend on it: .*view wanted"):
+    with build(deeper(6) | {"monitoring/slot_demand.sql": ("RETURNS bigint", "RETURNS numeric")}):
+        with pytest.raises(
+            perdure.Refused, match=r"changes perdure\.slot_demand, and these depend on it: .*view wanted"
+        ):
             await cluster.migrate()
         assert (await cluster.sql(DEPTH), await cluster.sql("TABLE wanted")) == (5, 0)
         await cluster.sql("DROP VIEW wanted")

@@ -82,5 +82,7 @@ async def test_a_pod_migrates_and_then_serves_runs_and_its_probes(kinds, machine
     assert await worker.stop() == 0
 
     await machine.cluster.client.start("checkout", ORDER)
-    demand = kinds["ScaledObject"]["spec"]["triggers"][0]["metadata"]["query"]
-    assert await machine.cluster.sql(demand) == 0  # no replica serves it, so more of them would not help
+    for trigger in kinds["ScaledObject"]["spec"]["triggers"]:
+        assert (
+            await machine.cluster.sql(trigger["metadata"]["query"]) == 0
+        )  # no replica serves it, so more would not help

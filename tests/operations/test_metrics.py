@@ -65,9 +65,9 @@ async def test_an_attempt_is_counted_once_however_often_its_run_is_replayed(clus
     await run.result(PATIENCE)
     failed = await cluster.start("late_failure")
     await cluster.reaches(failed, "failed")
-    await cluster.reaches(await failed.replay(from_step="broken"), "failed")
+    await cluster.reaches(await failed.replay(from_step="first"), "failed")
 
-    wanted = {("late_failure", "first", "completed"): 1, ("late_failure", "broken", "failed"): 2}
+    wanted = {("late_failure", "slow", "completed"): 1, ("late_failure", "broken", "failed"): 2}
     wanted |= {("journey", "first", "completed"): 1, ("quick", "first", "completed"): 1}
     wanted |= {("journey", "flaky", "retrying"): 1, ("journey", "flaky", "completed"): 1}
     series = 'step_attempts_total{{flow="{0}",outcome="{2}",step="{1}"}}'.format
@@ -121,7 +121,9 @@ async def test_the_backlog_has_an_age_only_where_a_slot_would_help(cluster, effe
     await shows(worker, {"runs_ready": 4, "leases_held": 2, "slots": 2, "backlog_age_seconds": positive})
     await shows(worker, {'queue_backlog_age_seconds{queue="default"}': positive})
     assert (await worker.metrics())['perdure_queue_backlog_age_seconds{queue="reports"}'] == 0
-    assert await cluster.sql("SELECT perdure.demand()") == 3
+    await cluster.start("sharing")
+    await effects.seen("held", 3)
+    assert await cluster.sql("SELECT ARRAY[perdure.demand(), perdure.shared_demand()]") == [3, 1]
 
 
 async def test_what_stands_still_is_counted_across_workspaces(cluster):

@@ -18,6 +18,13 @@ spec:
         # The backlog that a free slot could take, and the runs that are in a slot.
         query: SELECT perdure.demand()
         targetQueryValue: "6" # for each replica: a little under PERDURE_SLOTS
+    # The same for flows with isolation="shared". Whichever trigger asks for more replicas decides.
+    - type: postgresql
+      authenticationRef:
+        name: perdure
+      metadata:
+        query: SELECT perdure.shared_demand()
+        targetQueryValue: "750" # a little under PERDURE_SHARED_SLOTS, which is 1,000 by default
 ---
 # KEDA connects from its own namespace, so the URL needs the database's full name.
 apiVersion: keda.sh/v1alpha1

@@ -1,5 +1,6 @@
 """Flows that give metrics and traces something to show."""
 
+import asyncio
 import os
 
 import perdure
@@ -10,6 +11,11 @@ from tests.support.effects import effect, gate
 @step
 async def first() -> int:
     return 1
+
+
+@step
+async def slow() -> None:
+    await asyncio.sleep(0.1)
 
 
 @step
@@ -51,8 +57,13 @@ async def failing() -> None:
 
 @flow(queue="reports")
 async def late_failure() -> None:
-    await first()
+    await asyncio.gather(first(), slow())
     await broken()
+
+
+@flow(isolation="shared")
+async def sharing() -> None:
+    await held()
 
 
 @flow

@@ -17,6 +17,13 @@ spec:
         query: SELECT perdure.demand()
         # For each replica: three quarters of its slots, of which a worker has 16 by default.
         targetQueryValue: {{ div (mul 3 (.Values.env.PERDURE_SLOTS | default 16)) 4 | max 1 | quote }}
+    # The same for flows with isolation="shared". Whichever trigger asks for more replicas decides.
+    - type: postgresql
+      authenticationRef:
+        name: {{ include "perdure.name" . }}
+      metadata:
+        query: SELECT perdure.shared_demand()
+        targetQueryValue: {{ div (mul 3 (.Values.env.PERDURE_SHARED_SLOTS | default 1000)) 4 | max 1 | quote }}
 ---
 apiVersion: keda.sh/v1alpha1
 kind: TriggerAuthentication

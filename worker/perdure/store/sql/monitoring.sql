@@ -1,5 +1,7 @@
 -- name: queue_backlogs
-SELECT * FROM perdure.queue_backlogs()
+SELECT (SELECT queue FROM perdure.flows WHERE id = flow_id), sum(ready)::bigint AS ready, sum(unserved)::bigint AS unserved,
+       sum(limited)::bigint AS limited, max(age) AS age
+FROM perdure.flow_backlogs() GROUP BY 1
 
 -- name: served_flows
 SELECT DISTINCT name, queue FROM perdure.flows
