@@ -197,7 +197,7 @@ async def test_a_migrator_that_waited_for_a_later_one_changes_nothing(cluster, b
         {"monitoring/backlog.sql": ("OUT age float8", "OUT age numeric")},
         {"reading/run_summaries.sql": ("resuming, epoch, ", "")},
         {"api/signal.sql": ("signal(run_id text,", "signal(run_id varchar,")},
-        {"monitoring/demand.sql": None, "triggers/live_triggers.sql": None, "reading/index_tags.sql": None},
+        {"monitoring/demand.sql": None, "triggers/schedule_health.sql": None, "reading/index_tags.sql": None},
     ],
     ids=["another argument", "a renamed argument", "another result", "a view's columns", "an overload", "removed"],
 )
