@@ -3,6 +3,7 @@
 import json
 import re
 
+from tests.deploy.prometheus import prometheus
 from tests.deploy.support import DEPLOY, documents, tool
 from tests.support.cluster import ROOT
 
@@ -48,3 +49,38 @@ def test_no_query_adds_up_the_replicas_of_a_gauge_of_the_whole_database():
     shared = re.findall(r"^\| `(\w+)", section, re.MULTILINE)
     uses = re.findall(rf"(max(?: by \([\w, ]+\) )?\((?:resets\()?)?({'|'.join(shared)})\b", "\n".join(QUERIES))
     assert uses and all(within for within, _ in uses)
+
+
+async def test_a_real_prometheus_sees_an_outage_in_production_and_none_in_staging(cluster, postgres, tmp_path):
+    await cluster.migrate()
+    with postgres.database() as elsewhere:
+        *production, staging = [cluster.launch(AILING, url=url) for url in (None, None, elsewhere)]
+        async with prometheus(tmp_path, RULES, production=production, staging=[staging]) as server:
+            await server.shows('count(perdure_flow_runs_total{flow="pay",status="failed"} == 0)', 3)
+            assert await server.alerts(flow="pay") == set()
+
+            for ok in (True, False, False, False, False):
+                await cluster.start("pay", ok=ok)
+            for _ in range(6):
+                await cluster.start("notify")
+            await (await cluster.client.start("pay", {"ok": True}, delay=3600)).cancel()
+            for status, runs in {"completed": 1, "failed": 4, "cancelled": 1}.items():
+                await server.shows(f'sum(perdure_flow_runs_total{{flow="pay",status="{status}"}})', runs)
+            await server.shows('sum(perdure_flow_duration_seconds_count{flow="pay"})', 6)
+            await server.shows('sum(perdure_step_attempts_total{step="send",outcome="retrying"})', 6)
+            await server.shows('max(perdure_flow_runs_retrying{flow="notify"})', 6)
+
+            await server.fires("PerdureFlowFailing", job="production", flow="pay")
+            await server.fires("PerdureFlowRetrying", job="production", flow="notify")
+            await server.fires("PerdureScheduleSkipping", job="production", flow="stuck")
+            await server.fires("PerdureScheduleFailing", job="production", flow="doomed")
+            assert await server.alerts(job="staging", flow="pay") == set()
+
+            drawn = [panel["title"] for panel in PANELS if await server.draws(panel, job="production")]
+            assert {panel["title"] for panel in PANELS if "by flow" in panel["title"]} <= set(drawn)
+
+            assert await server.alerts(alertname="PerdureNoWorker", job="production") == set()
+            for worker in production:
+                worker.destroy()
+            await server.fires("PerdureNoWorker", job="production")
+            assert await server.alerts(alertname="PerdureNoWorker", job="staging") == set()

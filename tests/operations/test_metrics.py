@@ -76,6 +76,29 @@ async def test_an_attempt_is_counted_once_however_often_its_run_is_replayed(clus
     assert await cluster.sql("SELECT count(*) FROM perdure.durations WHERE step = 'flaky'") > 0
 
 
+async def test_a_cancel_or_a_deadline_is_counted_once_with_a_worker_or_without(cluster, effects):
+    await cluster.migrate()
+    await cluster.sql("SELECT perdure.code_flow('quick', 1)")
+    await (await cluster.start("quick")).cancel()
+    workers = [await worker.ready() for worker in [cluster.launch(APP), cluster.launch(APP)]]
+    held = [await cluster.start("parent"), await cluster.start("tidy")]
+    await effects.seen("held", 2)
+    for run in held:
+        await run.cancel()
+        await cluster.reaches(run, "cancelled")
+    await cluster.reaches(await cluster.client.start("quick", {}, delay=3600, deadline=0.1), "failed")
+
+    async def ends():
+        total = sum([Counter(await worker.metrics()) for worker in workers], Counter())
+        found = {name: runs for name, runs in total.items() if name.startswith("perdure_flow_runs_total")}
+        return sum(found.values()) >= 5 and (found, total['perdure_flow_duration_seconds_count{flow="quick"}'])
+
+    series = 'perdure_flow_runs_total{{flow="{}",status="{}"}}'.format
+    wanted = {series(flow, "cancelled"): 1 for flow in ("quick", "parent", "journey", "tidy")}
+    wanted[series("quick", "failed")] = 1
+    assert await until(ends) == (wanted, 2)
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_names_past_the_cap_go_under_other_and_no_count_is_lost(seed):
     chance, metrics = random.Random(seed), Metrics()

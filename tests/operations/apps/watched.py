@@ -61,7 +61,15 @@ async def late_failure() -> None:
     await broken()
 
 
-@flow(isolation="shared")
+@flow(cleanup="1m")
+async def tidy() -> None:
+    try:
+        await held()
+    finally:
+        await first()
+
+
+@flow
 async def sharing() -> None:
     await held()
 
@@ -73,6 +81,11 @@ async def journey() -> None:
     await flaky()
     await quick()
     await perdure.approval("Go on?")
+
+
+@flow
+async def parent() -> None:
+    await journey()
 
 
 @flow(concurrency=1)

@@ -53,6 +53,8 @@ class Reporter:
             case claims.Failed():
                 error = failures.decode_error(ending.error)
                 log.warning("run failed", **labels, step=error.step, code=error.code, error=error.message)
+            case claims.Cancelled():
+                log.info("run cleaned up", **labels, reason=ending.reason, note=ending.note)
             case claims.Parked():
                 log.info("run waits", **labels, reason=ending.reason)
             case claims.Released():

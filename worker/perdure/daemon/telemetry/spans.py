@@ -79,7 +79,8 @@ class Spans:
 
     def _export_run(self, trace: RunTrace, ending: claims.Ending, now: Micros) -> None:
         error = ending.error if isinstance(ending, claims.Failed) else None
-        attributes = {"perdure.kind": "run", "perdure.status": "failed" if error else "completed"}
+        status = "cancelled" if isinstance(ending, claims.Cancelled) else "failed" if error else "completed"
+        attributes = {"perdure.kind": "run", "perdure.status": status}
         following = [ending.run.id] if isinstance(ending, claims.Continued) else []
         self._emit(trace, trace.run.flow, "", (trace.run.created_at, now), attributes, error=error, related=following)
 
