@@ -21,6 +21,7 @@ configMapGenerator:
   - name: perdure
     literals:
       - PERDURE_SLOTS=8
+      - PERDURE_SHARED_PROCESSES=1 # the cores that a pod requests; the default is all of the node's
       - PERDURE_MEMORY_LIMIT=512MB
       - PERDURE_SPILL_LIMIT=1GB
       - PERDURE_GRACE=20s

@@ -147,6 +147,7 @@ async def test_the_backlog_has_an_age_only_where_a_slot_would_help(cluster, effe
     await cluster.start("sharing")
     await effects.seen("held", 3)
     assert await cluster.sql("SELECT ARRAY[perdure.demand(), perdure.shared_demand()]") == [3, 1]
+    await shows(worker, {"leases_held": 3, "shared_leases_held": 1, "shared_slots": 1000})
 
 
 async def test_what_stands_still_is_counted_across_workspaces(cluster):

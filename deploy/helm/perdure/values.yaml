@@ -22,6 +22,7 @@ graceSeconds: 20
 # Every other flag of `perdure worker` can be set here, and so can your app's variables. null takes one out.
 env:
   PERDURE_SLOTS: 8
+  PERDURE_SHARED_PROCESSES: 1 # the cores that a pod requests; the default is all of the node's
   PERDURE_MEMORY_LIMIT: 512MB
   PERDURE_SPILL_LIMIT: 1GB
   PERDURE_RETENTION: 30d # finished runs are deleted for good after this long

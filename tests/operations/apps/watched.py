@@ -69,7 +69,7 @@ async def tidy() -> None:
         await first()
 
 
-@flow
+@flow(isolation="shared")
 async def sharing() -> None:
     await held()
 

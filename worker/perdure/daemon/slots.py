@@ -31,6 +31,8 @@ class Slots:
 
         services.metrics.slots.set(self.free)
         services.metrics.leases_held.set_function(lambda: len(self.claims))
+        services.metrics.shared_slots.set(shared_slots := self.free_shared)
+        services.metrics.shared_leases_held.set_function(lambda: shared_slots - self.free_shared)
 
     def use(self, pool: Lender) -> None:
         """Called again when a broken pool is replaced."""

@@ -63,8 +63,10 @@ class Metrics:
         self.schedule_failed = capped("schedule_failed_runs", "A schedule's latest runs that failed in a row.", max)
 
         self.database_up = gauge("database_up", "1 if this daemon's last heartbeat was answered.")
-        self.slots = gauge("slots", "Runs that this daemon can execute at once.")
+        self.slots = gauge("slots", "Runs that this daemon can execute at once, each in a process.")
+        self.shared_slots = gauge("shared_slots", "Runs that it can execute at once in shared processes.")
         self.leases_held = gauge("leases_held", "Runs that this daemon holds.")
+        self.shared_leases_held = gauge("shared_leases_held", "Those of them that are in a shared slot.")
         self.checkpoint_lag = gauge("checkpoint_lag_seconds", "The longest that a held run has awaited a checkpoint.")
 
         self.leases_lost = counter("leases_lost", "Leases that another worker took, or that ran out.")
