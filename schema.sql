@@ -3866,35 +3866,46 @@ RETURN EXISTS (
     WHERE f.id = p_flow AND perdure.serves(w, f) AND w.build <> ALL (p_except)
 );
 
--- Counts the ready runs of each queue, and reads no others. It is a function so that it can pin that plan: with
+-- Counts the ready runs of each flow, and reads no others. It is a function so that it can pin that plan: with
 -- statistics that are missing, or were taken when most runs were ready, the planner would scan the table. `age` is the
 -- longest wait among the runs that a free slot would help, so it leaves out the unserved and the limited.
-CREATE OR REPLACE FUNCTION perdure.queue_backlogs()
-RETURNS TABLE (queue text, ready bigint, unserved bigint, limited bigint, age float8)
+CREATE OR REPLACE FUNCTION perdure.flow_backlogs()
+RETURNS TABLE (flow_id bigint, ready bigint, unserved bigint, limited bigint, age float8)
 LANGUAGE sql STABLE SET enable_seqscan = off SET jit = off AS $$
     WITH lanes AS MATERIALIZED (
-        SELECT (SELECT queue FROM perdure.flows WHERE id = flow_id), perdure.is_served(flow_id) AS served,
-               count(*) AS runs, count(*) FILTER (WHERE gate <> '') AS gated,
-               min(ready_at) FILTER (WHERE gate = '') AS since
+        SELECT flow_id, perdure.is_served(flow_id) AS served, count(*) AS runs,
+               count(*) FILTER (WHERE gate <> '') AS gated, min(ready_at) FILTER (WHERE gate = '') AS since
         FROM perdure.runs WHERE ready_at IS NOT NULL GROUP BY flow_id
     )
-    SELECT queue, sum(runs), coalesce(sum(runs) FILTER (WHERE NOT served), 0),
-           coalesce(sum(gated) FILTER (WHERE served), 0),
-           greatest(0, extract(epoch FROM now() - min(since) FILTER (WHERE served)))
-    FROM lanes GROUP BY queue
+    SELECT flow_id, runs, CASE WHEN served THEN 0 ELSE runs END, CASE WHEN served THEN gated ELSE 0 END,
+           CASE WHEN served THEN greatest(0, extract(epoch FROM now() - since)) ELSE 0 END
+    FROM lanes
 $$;
 
--- The backlog of all queues together.
+-- The backlog of all flows together.
 CREATE OR REPLACE FUNCTION perdure.backlog(OUT ready bigint, OUT unserved bigint, OUT limited bigint, OUT age float8)
 LANGUAGE sql STABLE AS $$
     SELECT coalesce(sum(ready), 0), coalesce(sum(unserved), 0), coalesce(sum(limited), 0), coalesce(max(age), 0)
-    FROM perdure.queue_backlogs()
+    FROM perdure.flow_backlogs()
 $$;
 
--- The slots that could be in use now. It counts the held runs too: on the backlog alone, an autoscaler would take
--- workers away as soon as they keep up.
-CREATE OR REPLACE FUNCTION perdure.demand() RETURNS bigint LANGUAGE sql STABLE SET enable_seqscan = off SET jit = off
-RETURN (SELECT ready - unserved - limited FROM perdure.backlog()) + (SELECT count(*) FROM perdure.runs WHERE token IS NOT NULL);
+-- How many slots of one kind could be in use now: those with a process each, or the shared ones. It counts the held
+-- runs too: on the backlog alone, an autoscaler would take workers away as soon as they keep up.
+CREATE OR REPLACE FUNCTION perdure.slot_demand(p_shared bool) RETURNS bigint
+LANGUAGE sql STABLE SET enable_seqscan = off SET jit = off AS $$
+    SELECT coalesce(sum(runs), 0) FROM (
+        SELECT flow_id, ready - unserved - limited AS runs FROM perdure.flow_backlogs()
+        UNION ALL
+        SELECT flow_id, count(*) FROM perdure.runs WHERE token IS NOT NULL GROUP BY flow_id
+    ) wanted
+    WHERE p_shared = EXISTS (
+        SELECT FROM perdure.workers w, perdure.flows f WHERE f.id = flow_id AND w.live_until > now() AND perdure.shares(w, f)
+    )
+$$;
+
+-- For autoscalers: the runs that have, or are ready for, a process of their own.
+CREATE OR REPLACE FUNCTION perdure.demand() RETURNS bigint LANGUAGE sql STABLE
+RETURN perdure.slot_demand(false);
 
 -- Each workspace and flow that has runs, found by skipping through the index runs_by_status. Given these two values,
 -- that index finds the runs of any status.
@@ -3929,6 +3940,10 @@ LANGUAGE sql STABLE SET enable_seqscan = off SET enable_bitmapscan = off SET jit
     ) paused
     GROUP BY paused_by, f.workspace
 $$;
+
+-- For autoscalers: the runs that have, or are ready for, a place in a shared process.
+CREATE OR REPLACE FUNCTION perdure.shared_demand() RETURNS bigint LANGUAGE sql STABLE
+RETURN perdure.slot_demand(true);
 
 -- Deletes what runs have beside their logs: their streams, their progress, and their places in the queues of limits.
 CREATE OR REPLACE FUNCTION perdure.forget_output(p_runs uuid[]) RETURNS void LANGUAGE plpgsql AS $$
@@ -6093,8 +6108,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 38,
-    "digest": "7cffcb447e187bc1",
+    "revision": 39,
+    "digest": "cf4c6e1428929c41",
     "sources": {
         "accept_bulk": "fd949fb809e06ced",
         "add_durations": "8052b8ddc8585fb8",
@@ -6111,7 +6126,7 @@ UPDATE perdure.migrations SET functions = '{
         "apply_overlap": "053f1e1a9e8c6c36",
         "attend": "b15a40aa5b663787",
         "back_off": "813e0ecf2f0a7f3a",
-        "backlog": "d3294de97f2cab31",
+        "backlog": "511feb60bb3f5017",
         "better_builds": "04df73fae05c9a5d",
         "call_waiters": "f52c4be77396f33f",
         "cancel": "d02d3a2de63d0e93",
@@ -6142,7 +6157,7 @@ UPDATE perdure.migrations SET functions = '{
         "delete_runs": "8a98663d0207baa9",
         "deliver": "218be0d1e478c969",
         "deliver_to": "bb1ca51f8186895f",
-        "demand": "a9fcda342a7354eb",
+        "demand": "a289d01c75d29c5e",
         "descends_from": "dc4ef822f378f7c0",
         "end_bulk_item": "15c81b851308176f",
         "end_cancelled": "6a8cf8ee2dea3e83",
@@ -6171,6 +6186,7 @@ UPDATE perdure.migrations SET functions = '{
         "fire_trigger": "13824f7fbca77df9",
         "first_in_line": "7bc93dc9974a6f50",
         "first_receiver": "43ac144f02384dc7",
+        "flow_backlogs": "3f6d32e33f918d1c",
         "flow_durations": "604f06be0e0edbc1",
         "flow_health": "160a31cb527f2d04",
         "flows_with_runs": "9d92d11147a5d8bc",
@@ -6242,7 +6258,6 @@ UPDATE perdure.migrations SET functions = '{
         "publish": "d488475edcdd5e5a",
         "put_back": "fc8cd772d410ad2b",
         "put_schedule": "f804e8bdb6e92192",
-        "queue_backlogs": "9e6410a4bcd3428d",
         "read_mail": "a3ee1e51669cad6b",
         "read_stream": "19595aecee8ae738",
         "recheck": "c57ebdec35671b14",
@@ -6275,8 +6290,10 @@ UPDATE perdure.migrations SET functions = '{
         "set_aside_all": "e1c1c22c7312271c",
         "set_cleanup": "79510630df1d71a9",
         "settle_key": "d5e3e14b7cc5c49c",
+        "shared_demand": "06d12917e7d5de4b",
         "shares": "716f8721affbd0ed",
         "signal": "da32a49dbbd6a767",
+        "slot_demand": "3ab78ce29adfb291",
         "start": "e7f9382b17194dc1",
         "start_child": "c8060207b0e98c27",
         "start_on_failure": "efb1ef136713c12d",

@@ -11,6 +11,7 @@ import pytest
 import perdure
 from perdure.daemon.telemetry.flow_metrics import MAX_FLOWS, MAX_QUEUES, MAX_STEPS, OUTCOMES, STATUSES
 from perdure.daemon.telemetry.metrics import Metrics
+from perdure.store.queries import query
 from tests.support.cluster import ROOT
 from tests.support.waiting import PATIENCE, until
 
@@ -67,9 +68,16 @@ async def test_an_attempt_is_counted_once_however_often_its_run_is_replayed(clus
     await cluster.reaches(failed, "failed")
     await cluster.reaches(await failed.replay(from_step="first"), "failed")
 
+    resolved = await cluster.start("retrying")
+    await shows(worker, {'flow_runs_retrying{flow="retrying"}': 1})
+    await resolved.resolve("unavailable", value=7)
+    assert await resolved.result(PATIENCE) == 7
+    await shows(worker, {'flow_runs_retrying{flow="retrying"}': 0})
+
     wanted = {("late_failure", "slow", "completed"): 1, ("late_failure", "broken", "failed"): 2}
     wanted |= {("journey", "first", "completed"): 1, ("quick", "first", "completed"): 1}
     wanted |= {("journey", "flaky", "retrying"): 1, ("journey", "flaky", "completed"): 1}
+    wanted |= {("retrying", "unavailable", "retrying"): 1, ("retrying", "unavailable", "completed"): 0}
     series = 'step_attempts_total{{flow="{0}",outcome="{2}",step="{1}"}}'.format
     await shows(worker, {series(*labels): count for labels, count in wanted.items()})
     assert await worker.stop() == 0
@@ -80,6 +88,9 @@ async def test_a_cancel_or_a_deadline_is_counted_once_with_a_worker_or_without(c
     await cluster.migrate()
     await cluster.sql("SELECT perdure.code_flow('quick', 1)")
     await (await cluster.start("quick")).cancel()
+    await cluster.sql("UPDATE perdure.uncounted_ends SET ended_at = now() - interval '2 hours'")
+    await (await cluster.start("quick")).cancel()
+    await cluster.sql(query("drop_uncounted_ends"))
     workers = [await worker.ready() for worker in [cluster.launch(APP), cluster.launch(APP)]]
     held = [await cluster.start("parent"), await cluster.start("tidy")]
     await effects.seen("held", 2)

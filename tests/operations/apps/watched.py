@@ -30,6 +30,11 @@ async def flaky() -> None:
         raise perdure.StepError("Try again", code="FLAKY", retryable=True)
 
 
+@step(retries=1, backoff=3600)
+async def unavailable() -> int:
+    raise perdure.StepError("Try much later", code="HTTP_503", retryable=True)
+
+
 @step
 async def broken() -> None:
     raise perdure.StepError("It broke", code="BROKEN")
@@ -81,6 +86,11 @@ async def journey() -> None:
     await flaky()
     await quick()
     await perdure.approval("Go on?")
+
+
+@flow
+async def retrying() -> int:
+    return await unavailable()
 
 
 @flow

@@ -49,7 +49,11 @@ _SHORTAGES = (
     ("a connection", "^Step .* is waiting for a connection", "Let the workers connect again; the runs then go on."),
     ("a thread", "^Step .* is waiting for a thread", _MORE["processes"]),
     ("a process", "^It has no executor|^Its executor could not be kept|^Its worker failed", "See its worker's log."),
-    ("a turn at a process", "^Waiting for its worker to have a process", "Raise --slots, or add replicas."),
+    (
+        "a turn at a process",
+        "^Waiting for its worker to have a process",
+        "Look in its log for slow imports or evictions.",
+    ),
     ("storage", "^Waiting for storage", "Check the store, as with `perdure doctor --storage URL`."),
 )
 
