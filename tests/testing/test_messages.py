@@ -152,6 +152,50 @@ def test_a_change_that_raises_leaves_the_state_and_raises_in_every_replay(simula
     assert simulator.crash_test(careful()) == []
 
 
+def test_a_flow_that_cleans_up_after_a_cancel_can_still_change_signal_and_reply(simulator):
+    @flow(state=Notes, cleanup="1m")
+    async def polite() -> None:
+        request = await perdure.request("say")
+        try:
+            await perdure.sleep("1d")
+        except asyncio.CancelledError:
+            await perdure.signal("diary", "write", "cancelled")
+            await request.reply(await perdure.change(lambda notes: write(notes, "sorry")))
+            raise
+
+    def scenario(simulator):
+        told, run = simulator.start(diary(), key="diary"), simulator.start(polite())
+        with pytest.raises(TimeoutError):
+            run.ask("say", key="1", timeout="1m")
+        run.cancel()
+        return run.ask("say", key="1"), run.status, told.state.lines
+
+    assert simulator.crash_test(scenario) == (1, "cancelled", ["cancelled"])
+
+
+def test_a_replay_of_a_saga_that_was_undone_signals_afresh_and_changes_once(simulator):
+    down = [True]
+
+    @step
+    async def ship() -> None:
+        if down:
+            raise perdure.StepError("The carrier is down.", retryable=False)
+
+    @flow(state=Notes)
+    async def order() -> list:
+        async with perdure.saga() as saga:
+            saga.undo(shout, await shout("charged"))
+            await perdure.signal("diary", "write", "charged")
+            await perdure.change(lambda notes: write(notes, "charged"))
+            await ship()
+        return (await perdure.state()).lines
+
+    told, run = simulator.start(diary(), key="diary"), simulator.start(order())
+    down.clear()
+    assert run.replay(from_failed=True).result() == ["charged"]
+    assert told.state.lines == ["charged", "charged"]
+
+
 async def reply_twice():
     request = await perdure.request("say")
     await request.reply(1)
