@@ -44,13 +44,13 @@ def compare(plan: Plan, job: str, trial: Trial, unit: str, entrants: list[Entran
         entrant.subject: entrant for entrant in entrants if "perdure" in plan.engines and plan.has(entrant.settings)
     }
     peers = [name for name in plan.engines if name != "perdure" and job in engines.load(name).BEST]
-    turns = [(subject, "perdure", entrant.settings) for subject, entrant in ours.items()]
-    turns += [(name, name, engines.load(name).BEST[job]) for name in peers]
+    lineup = [(subject, "perdure", entrant.settings) for subject, entrant in ours.items()]
+    lineup += [(name, name, engines.load(name).BEST[job]) for name in peers]
 
-    figures: dict[str, dict[str, Figure]] = {subject: {} for subject, _, _ in turns}
-    for round in range(plan.rounds):
-        first = round % max(len(turns), 1)  # nobody always goes first
-        for subject, name, settings in turns[first:] + turns[:first]:
+    figures: dict[str, dict[str, Figure]] = {subject: {} for subject, _, _ in lineup}
+    for turn in range(plan.rounds):
+        first = turn % max(len(lineup), 1)  # nobody always goes first
+        for subject, name, settings in lineup[first:] + lineup[:first]:
             for what, reading in measure(plan, trial, name, settings).items():
                 blank = (
                     Figure(subject, what, cpu.UNIT)

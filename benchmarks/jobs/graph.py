@@ -55,9 +55,9 @@ def _compare(plan: Plan, session: Session, kind: str) -> list[Figure]:
     ]
     for _, flow, _, more in cases:
         _speed(session, flow, 100, more)
-    for round in range(plan.rounds):
+    for turn in range(plan.rounds):
         # The longer loop is read once, in the middle: it takes as long as ten readings of the others.
-        for figure, flow, count, more in cases if round == plan.rounds // 2 else cases[:2]:
+        for figure, flow, count, more in cases if turn == plan.rounds // 2 else cases[:2]:
             figure.readings.append(_speed(session, flow, count, more))
     document.ratio = document.median / code.median
     document.remark = f"the code's speed; target {_LEAST_SPEED}x: {_verdict(document.ratio >= _LEAST_SPEED)}"
