@@ -1,4 +1,4 @@
-"""The sidecar: the daemon's child that serves HTTP and SMTP, and fires schedules and polls."""
+"""The sidecar: the daemon's child that serves HTTP and SMTP, fires schedules and polls, and does bulk actions."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from typing import NoReturn
 import msgspec
 from aiohttp import web
 
+from perdure.client.bulk_worker import carry_on_with_bulk_actions
 from perdure.daemon.lifetime import first_of, until_signalled
 from perdure.daemon.sidecar import Setup
 from perdure.daemon.telemetry.logging import configure, flush, log
@@ -72,7 +73,7 @@ async def _serve(setup: Setup, control: socket.socket, stop: asyncio.Event) -> N
                 log.info(f"serving {name}", address=f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
         control.sendall(b".")
         scheduling = asyncio.create_task(scheduler.run())
-        await first_of(stop.wait(), asyncio.shield(scheduling))
+        await first_of(stop.wait(), asyncio.shield(scheduling), carry_on_with_bulk_actions(url, setup.lease))
         scheduler.stop()
     await scheduling
     flush()
