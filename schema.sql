@@ -4035,6 +4035,7 @@ DECLARE
     room bigint;
     oldest perdure.limit_uses;
     rate_room bigint;
+    next_run uuid;
     waiter record;
     comes bool;
     due timestamptz;
@@ -4053,28 +4054,25 @@ BEGIN
         room := 0;
     END IF;
 
-    FOR round IN 1..least(room + 100, 1000) LOOP
+    FOR next_run IN
+        SELECT run_id FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL AND room > 0 ORDER BY id LIMIT 1000
+    LOOP
         EXIT WHEN room <= 0;
-        SELECT w.run_id, r.* INTO waiter FROM (
-            SELECT run_id FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL ORDER BY id LIMIT 1
-        ) w LEFT JOIN LATERAL (
-            SELECT coalesce(origin_id, id) AS address, status, token, flow_id FROM perdure.runs
-            WHERE id = w.run_id AND finished_at IS NULL LIMIT 1
-        ) r ON true;
-        EXIT WHEN NOT FOUND;
+        SELECT coalesce(origin_id, id) AS address, status, token, flow_id INTO waiter FROM perdure.runs
+        WHERE id = next_run AND finished_at IS NULL;
         IF waiter.address IS NULL THEN
-            DELETE FROM perdure.limit_waiters WHERE run_id = waiter.run_id AND limit_id = l.id;
+            DELETE FROM perdure.limit_waiters WHERE run_id = next_run AND limit_id = l.id;
             CONTINUE;
         END IF;
         comes := waiter.token IS NOT NULL;
         IF NOT comes AND waiter.status <> 'paused' THEN
-            comes := perdure.is_served(waiter.flow_id) AND NOT perdure.is_suspended(waiter.run_id, l.workspace, waiter.flow_id);
+            comes := perdure.is_served(waiter.flow_id) AND NOT perdure.is_suspended(next_run, l.workspace, waiter.flow_id);
         END IF;
         UPDATE perdure.limit_waiters SET turn_until = moment + comes::int * interval '3 seconds'
-        WHERE run_id = waiter.run_id AND limit_id = l.id;
+        WHERE run_id = next_run AND limit_id = l.id;
         room := room - comes::int;
         rate_room := rate_room - comes::int;
-        IF waiter.run_id IS DISTINCT FROM p_asking THEN
+        IF next_run IS DISTINCT FROM p_asking THEN
             INSERT INTO perdure.inbox (address, topic, payload) VALUES (waiter.address, 'permit:' || l.name, '');
             called := called || waiter.address;
         END IF;
@@ -4085,7 +4083,7 @@ BEGIN
     );
     -- Nobody says when a permit's holder dies or a turn passes, so the sweep keeps looking while runs wait.
     IF EXISTS (SELECT FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL) THEN
-        due := least(opens_at, moment + interval '0.25 seconds');
+        due := CASE WHEN room > 0 THEN moment ELSE least(opens_at, moment + interval '0.25 seconds') END;
         UPDATE perdure.limits SET due_at = due WHERE id = l.id AND due_at > due;
     END IF;
 END $$;
@@ -4160,7 +4158,7 @@ BEGIN
 END $$;
 
 -- Gives a claim a permit of a limit if it is its run's turn, and otherwise keeps the run's place in the queue. `near`
--- says that few runs are ahead and none of them is parked. `delivered` is as for perdure.deliver.
+-- says that the run may as well wait in its process. `delivered` is as for perdure.deliver.
 --
 -- A claim that has lost its run gets nothing. That is checked under the limit's lock, so it cannot undo what the run's
 -- next claim has asked for. The run needs no lock, since a permit counts only while its token holds.
@@ -4176,7 +4174,7 @@ DECLARE
     calls record;
 BEGIN
     SELECT false, false, '{}' INTO granted, near, delivered;
-    SELECT workspace, coalesce(origin_id, id) AS address INTO r FROM perdure.runs WHERE id = p_run;
+    SELECT workspace, coalesce(origin_id, id) AS address, flow_id INTO r FROM perdure.runs WHERE id = p_run;
     IF NOT FOUND THEN
         RETURN;
     END IF;
@@ -4223,6 +4221,8 @@ BEGIN
             SELECT run_id FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL AND id < place
             ORDER BY id LIMIT 32
         ) ahead;
+        -- Behind a backlog, short waits would follow one another and keep every slot from other flows.
+        near := near AND NOT EXISTS (SELECT FROM perdure.runs WHERE flow_id = r.flow_id AND ready_at IS NOT NULL AND gate = '');
     END IF;
     delivered := ARRAY(SELECT perdure.deliver_to(address, false) FROM unnest(calls.called) address);
 END $$;
@@ -6108,8 +6108,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 39,
-    "digest": "cf4c6e1428929c41",
+    "revision": 40,
+    "digest": "162fdd4583c41396",
     "sources": {
         "accept_bulk": "fd949fb809e06ced",
         "add_durations": "8052b8ddc8585fb8",
@@ -6128,7 +6128,7 @@ UPDATE perdure.migrations SET functions = '{
         "back_off": "813e0ecf2f0a7f3a",
         "backlog": "511feb60bb3f5017",
         "better_builds": "04df73fae05c9a5d",
-        "call_waiters": "f52c4be77396f33f",
+        "call_waiters": "08bbb5e96511f509",
         "cancel": "d02d3a2de63d0e93",
         "cancel_run": "772fc5d74efe2e25",
         "cancel_spawned": "3f9c4672c849a38e",
@@ -6312,7 +6312,7 @@ UPDATE perdure.migrations SET functions = '{
         "take_child_key": "02bea74b38c125f0",
         "take_outcome": "606944e0981da9dc",
         "take_over": "68a97cc4cb37749c",
-        "take_permit": "45cb0861e9dee45d",
+        "take_permit": "76f7f8d27d51601a",
         "take_uploads": "d1621f87f2c2b7de",
         "tally": "cf85c69ceba21163",
         "tally_spans": "2e0014b96bc7c643",

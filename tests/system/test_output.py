@@ -3,6 +3,8 @@
 import asyncio
 from itertools import accumulate
 
+import pytest
+
 import perdure
 from perdure.executor.app import App
 from perdure.testing.verify import verify_runs
@@ -24,7 +26,11 @@ async def has_saved(run, value):
     await until(saved, f"the progress {value}")
 
 
-async def test_a_worker_is_killed_in_mid_stream_while_it_holds_the_only_permit(cluster, effects):
+@pytest.mark.parametrize("isolation", ["process", "shared"])
+async def test_a_worker_is_killed_in_mid_stream_while_it_holds_the_only_permit(
+    cluster, effects, monkeypatch, isolation
+):
+    monkeypatch.setenv("ISOLATION", isolation)
     worker = await cluster.worker("output", *FLAGS)
     holder = await cluster.start("recital", name="holder")
     reading = asyncio.create_task(collect(holder.stream()))
@@ -85,6 +91,16 @@ async def test_two_workers_share_a_limit_and_a_blocked_step_is_alive_while_it_re
     for run in blocked:
         info = await cluster.reaches(run, "failed")
         assert "stalled" in info.error.message and effects.names(run) == ["quiet"]
+
+
+async def test_a_run_does_not_wait_in_a_slot_that_a_backlog_needs(cluster, effects):
+    await cluster.worker("output", "--slots", "1")
+    first, *backlog, last = await cluster.client.start_many([perdure.Start("paced")] * 12)
+    await cluster.result("floods", count=0, size=0)
+    # Alone, each would have had its permit within the second for which a run may wait in its process.
+    assert sum([(await run.info()).claims[0].ended == "parked" for run in backlog]) >= 5
+    await cluster.client.cancel_many([run.id for run in backlog])
+    await asyncio.gather(first.result(PATIENCE), last.result(PATIENCE))
 
 
 async def test_long_streams_are_read_in_pages_and_go_with_their_runs(cluster):

@@ -70,6 +70,25 @@ def test_after_any_crash_a_reader_who_heeds_resets_has_each_item_once(simulator,
     assert simulator.crash_test(scenario) == sorted(expected)
 
 
+def test_a_flow_that_cleans_up_after_a_cancel_streams_that_once_too(simulator):
+    @flow(cleanup="1m")
+    async def tidy():
+        try:
+            perdure.stream("working")
+            await perdure.sleep("1h")
+        finally:
+            perdure.stream("tidying")
+            await shaky("swept")
+            perdure.stream("tidied")
+
+    def scenario(simulator):
+        run = simulator.start(tidy())
+        run.cancel()
+        return after_resets(run.stream())
+
+    assert simulator.crash_test(scenario) == ["working", "tidying", "swept", "tidied"]
+
+
 def test_items_are_no_part_of_the_log_and_a_replay_does_not_send_them_again(simulator):
     @step
     async def chatter():

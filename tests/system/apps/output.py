@@ -1,4 +1,5 @@
 import asyncio
+import os
 import time
 
 import perdure
@@ -21,7 +22,7 @@ async def recite(name: str) -> int:
     return start
 
 
-@flow
+@flow(isolation=os.environ.get("ISOLATION", "process"))
 async def recital(name: str) -> int:
     perdure.stream("before")
     start = await recite(name)
@@ -39,6 +40,11 @@ async def call(number: int) -> None:
 @flow
 async def calls(count: int) -> None:
     await perdure.each(range(count), call)
+
+
+@flow
+async def paced() -> None:
+    await call.options(limit=Limit("paced", rate="1/900ms"))(0)
 
 
 @step(stall=1)

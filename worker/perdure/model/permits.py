@@ -123,7 +123,7 @@ PermitRequest = TakePermit | ReturnPermit | LeaveQueue
 
 class PermitAnswer(msgspec.Struct, frozen=True):
     granted: bool = False
-    near: bool = False  # few runs are ahead of it and none of them is parked, so its turn may come soon
+    near: bool = False  # its turn may come soon, and no backlog needs its slot
     opens_at: units.Micros | None = None  # when the rate or a pause lets the next permit be given
 
 

@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 from aiohttp import web
 
 from perdure.daemon.lifetime import first_of
-from perdure.model.errors import PerdureError
+from perdure.model.errors import PerdureError, Unavailable
 
 T = TypeVar("T")
 
@@ -52,7 +52,8 @@ class EventStream(Generic[T]):
         async def keep_alive() -> None:
             while True:
                 await asyncio.sleep(_KEEP_ALIVE)
-                await authenticate()
+                with suppress(Unavailable):  # nothing can be read meanwhile either
+                    await authenticate()
                 await response.write(b":\n\n")
 
         with suppress(ConnectionError, PerdureError):

@@ -15,6 +15,7 @@ DECLARE
     room bigint;
     oldest perdure.limit_uses;
     rate_room bigint;
+    next_run uuid;
     waiter record;
     comes bool;
     due timestamptz;
@@ -33,28 +34,25 @@ BEGIN
         room := 0;
     END IF;
 
-    FOR round IN 1..least(room + 100, 1000) LOOP
+    FOR next_run IN
+        SELECT run_id FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL AND room > 0 ORDER BY id LIMIT 1000
+    LOOP
         EXIT WHEN room <= 0;
-        SELECT w.run_id, r.* INTO waiter FROM (
-            SELECT run_id FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL ORDER BY id LIMIT 1
-        ) w LEFT JOIN LATERAL (
-            SELECT coalesce(origin_id, id) AS address, status, token, flow_id FROM perdure.runs
-            WHERE id = w.run_id AND finished_at IS NULL LIMIT 1
-        ) r ON true;
-        EXIT WHEN NOT FOUND;
+        SELECT coalesce(origin_id, id) AS address, status, token, flow_id INTO waiter FROM perdure.runs
+        WHERE id = next_run AND finished_at IS NULL;
         IF waiter.address IS NULL THEN
-            DELETE FROM perdure.limit_waiters WHERE run_id = waiter.run_id AND limit_id = l.id;
+            DELETE FROM perdure.limit_waiters WHERE run_id = next_run AND limit_id = l.id;
             CONTINUE;
         END IF;
         comes := waiter.token IS NOT NULL;
         IF NOT comes AND waiter.status <> 'paused' THEN
-            comes := perdure.is_served(waiter.flow_id) AND NOT perdure.is_suspended(waiter.run_id, l.workspace, waiter.flow_id);
+            comes := perdure.is_served(waiter.flow_id) AND NOT perdure.is_suspended(next_run, l.workspace, waiter.flow_id);
         END IF;
         UPDATE perdure.limit_waiters SET turn_until = moment + comes::int * interval '3 seconds'
-        WHERE run_id = waiter.run_id AND limit_id = l.id;
+        WHERE run_id = next_run AND limit_id = l.id;
         room := room - comes::int;
         rate_room := rate_room - comes::int;
-        IF waiter.run_id IS DISTINCT FROM p_asking THEN
+        IF next_run IS DISTINCT FROM p_asking THEN
             INSERT INTO perdure.inbox (address, topic, payload) VALUES (waiter.address, 'permit:' || l.name, '');
             called := called || waiter.address;
         END IF;
@@ -65,7 +63,7 @@ BEGIN
     );
     -- Nobody says when a permit's holder dies or a turn passes, so the sweep keeps looking while runs wait.
     IF EXISTS (SELECT FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL) THEN
-        due := least(opens_at, moment + interval '0.25 seconds');
+        due := CASE WHEN room > 0 THEN moment ELSE least(opens_at, moment + interval '0.25 seconds') END;
         UPDATE perdure.limits SET due_at = due WHERE id = l.id AND due_at > due;
     END IF;
 END $$;

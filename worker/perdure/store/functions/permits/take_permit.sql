@@ -1,5 +1,5 @@
 -- Gives a claim a permit of a limit if it is its run's turn, and otherwise keeps the run's place in the queue. `near`
--- says that few runs are ahead and none of them is parked. `delivered` is as for perdure.deliver.
+-- says that the run may as well wait in its process. `delivered` is as for perdure.deliver.
 --
 -- A claim that has lost its run gets nothing. That is checked under the limit's lock, so it cannot undo what the run's
 -- next claim has asked for. The run needs no lock, since a permit counts only while its token holds.
@@ -15,7 +15,7 @@ DECLARE
     calls record;
 BEGIN
     SELECT false, false, '{}' INTO granted, near, delivered;
-    SELECT workspace, coalesce(origin_id, id) AS address INTO r FROM perdure.runs WHERE id = p_run;
+    SELECT workspace, coalesce(origin_id, id) AS address, flow_id INTO r FROM perdure.runs WHERE id = p_run;
     IF NOT FOUND THEN
         RETURN;
     END IF;
@@ -62,6 +62,8 @@ BEGIN
             SELECT run_id FROM perdure.limit_waiters WHERE limit_id = l.id AND turn_until IS NULL AND id < place
             ORDER BY id LIMIT 32
         ) ahead;
+        -- Behind a backlog, short waits would follow one another and keep every slot from other flows.
+        near := near AND NOT EXISTS (SELECT FROM perdure.runs WHERE flow_id = r.flow_id AND ready_at IS NOT NULL AND gate = '');
     END IF;
     delivered := ARRAY(SELECT perdure.deliver_to(address, false) FROM unnest(calls.called) address);
 END $$;
