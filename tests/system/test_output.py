@@ -103,6 +103,25 @@ async def test_a_run_does_not_wait_in_a_slot_that_a_backlog_needs(cluster, effec
     await asyncio.gather(first.result(PATIENCE), last.result(PATIENCE))
 
 
+async def test_a_reader_and_a_limits_queue_outlast_a_crash_of_the_database(own_postgres, make_cluster, effects):
+    cluster = make_cluster(own_postgres.database_url)
+    await cluster.worker("output", "--lease", "60s")
+    holder = await cluster.start("recital", name="holder")
+    items = holder.stream()
+    assert [(await anext(items)).value for _ in range(4)] == ["before", 0, 1, 2]
+    reading = asyncio.create_task(collect(items))
+    # The document names the limit of the worker's app.
+    await cluster.client.publish("name: doc\nsteps:\n  - {name: a, use: call, with: {number: 1}, limit: one}\n")
+    waiter = await cluster.start("doc")
+    await cluster.reaches(waiter, "waiting", reason='the limit "one"')
+
+    await asyncio.to_thread(own_postgres.crash)
+    effects.open("holder")
+    await asyncio.to_thread(own_postgres.restart)
+    assert await reading == [3, 4, 5, "after"]
+    await waiter.result(PATIENCE)
+
+
 async def test_long_streams_are_read_in_pages_and_go_with_their_runs(cluster):
     worker = await cluster.worker("output")
     for count, size in ((2500, 0), (5, 600_000)):
