@@ -2247,7 +2247,7 @@ BEGIN
 END $$;
 
 -- Applies the optional parts of a write that has passed the fence, except a plain completion or failure, which
--- perdure.exchange gathers. Returns whether it put messages in an inbox.
+-- perdure.exchange gathers. Returns whether it left work for a delivery.
 CREATE OR REPLACE FUNCTION perdure.apply_extra(p_id uuid, x perdure.extra) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
     posted bool := false;
@@ -2264,7 +2264,9 @@ BEGIN
     IF x.ending ->> 'ending' NOT IN ('completed', 'failed') THEN
         posted := perdure.end_claim(p_id, x.ending, x.log);
     END IF;
-    RETURN posted OR coalesce(x.effects @? '$[*].do ? (@ == "cancel_child" || @ == "signal" || @ == "emit")', false);
+    RETURN posted OR coalesce(x.effects @? '$[*] ? (
+        @.do == "cancel_child" || @.do == "signal" || @.do == "emit" || @.run.overlap == "replace" || @.begins == true
+    )', false);
 END $$;
 
 -- Replaces journal rows with the checkpoint that holds their entries.
@@ -6108,8 +6110,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 40,
-    "digest": "162fdd4583c41396",
+    "revision": 42,
+    "digest": "073b4e17bd3c7975",
     "sources": {
         "accept_bulk": "fd949fb809e06ced",
         "add_durations": "8052b8ddc8585fb8",
@@ -6122,7 +6124,7 @@ UPDATE perdure.migrations SET functions = '{
         "answer_requests": "0bbcd80714d1783f",
         "answers": "0b6539d675063849",
         "apply_effects": "86f44f39c21bfe6e",
-        "apply_extra": "4b2ec359f0ae3331",
+        "apply_extra": "c38c4f502f83836c",
         "apply_overlap": "053f1e1a9e8c6c36",
         "attend": "b15a40aa5b663787",
         "back_off": "813e0ecf2f0a7f3a",

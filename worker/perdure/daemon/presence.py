@@ -45,7 +45,7 @@ class Presence:
                 # Behind a pooler a session is not this daemon's own, so leases do the work alone.
                 await asyncio.Event().wait()
             self._connection = connection
-            await self._until_doubted(connection, max(_PATIENCE, 2 * (uptime() - began)))
+            await self._until_doubted(connection, uptime() - began)
 
     async def _attend(self) -> Connection | None:
         connection = await connect(self._database.url, "presence")
@@ -67,19 +67,21 @@ class Presence:
             delay = _RETRY_RESIGNED
         await asyncio.sleep(delay)
 
-    async def _until_doubted(self, connection: Connection, patience: float) -> None:
+    async def _until_doubted(self, connection: Connection, took: float) -> None:
+        """`took` is how long the last answer took. On a slow link, every connection would otherwise be doubted."""
         closed, answered = asyncio.get_running_loop().create_future(), uptime()
         connection.add_termination_listener(lambda _: closed.cancel())
         while not connection.is_closed():
             await asyncio.wait([closed], timeout=_PING_EVERY)
-            if self._slots.claims or uptime() - answered > _PING_IDLE:
+            if self._slots.claims or took > _PATIENCE / 2 or uptime() - answered > _PING_IDLE:
                 # It is left to run, since cancelling a statement would open yet another connection.
-                ping = asyncio.ensure_future(connection.execute("SELECT"))
+                asked, ping = uptime(), asyncio.ensure_future(connection.execute("SELECT"))
                 ping.add_done_callback(lambda ping: ping.cancelled() or ping.exception())
-                await asyncio.wait([ping], timeout=patience)
+                await asyncio.wait([ping], timeout=max(_PATIENCE, 2 * took))
                 if not ping.done() or ping.exception():
                     return
                 answered = uptime()
+                took = answered - asked
 
     def close(self) -> None:
         if self._connection:

@@ -7,6 +7,7 @@ a step without output costs nothing.
 
 from __future__ import annotations
 
+import asyncio
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
@@ -64,6 +65,8 @@ class StepOutput:
             return None  # the work that it reported was rolled back
         if self._latest is None:
             self._latest = await host.saved_progress(key)
+            while not host.may_start():  # the read may have outlasted the run's hold
+                await asyncio.sleep(0.02)
         return codec.decode(self._latest, reveal=True) if self._latest else None
 
     def publish(self, attempt: Attempt, name: str, data: bytes) -> None:

@@ -1,5 +1,5 @@
 -- Applies the optional parts of a write that has passed the fence, except a plain completion or failure, which
--- perdure.exchange gathers. Returns whether it put messages in an inbox.
+-- perdure.exchange gathers. Returns whether it left work for a delivery.
 CREATE OR REPLACE FUNCTION perdure.apply_extra(p_id uuid, x perdure.extra) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
     posted bool := false;
@@ -16,5 +16,7 @@ BEGIN
     IF x.ending ->> 'ending' NOT IN ('completed', 'failed') THEN
         posted := perdure.end_claim(p_id, x.ending, x.log);
     END IF;
-    RETURN posted OR coalesce(x.effects @? '$[*].do ? (@ == "cancel_child" || @ == "signal" || @ == "emit")', false);
+    RETURN posted OR coalesce(x.effects @? '$[*] ? (
+        @.do == "cancel_child" || @.do == "signal" || @.do == "emit" || @.run.overlap == "replace" || @.begins == true
+    )', false);
 END $$;
