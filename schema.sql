@@ -3506,7 +3506,7 @@ BEGIN
     VALUES (accepted, p_workspace, p_action, p_filter, p_options, p_actor, cardinality(ids),
             CASE WHEN ids <> '{}' THEN now() END, CASE WHEN ids = '{}' THEN now() END);
     PERFORM perdure.record(p_workspace, NULL, p_actor, 'bulk ' || p_action,
-        format('%s: %s runs', accepted, cardinality(ids)) || coalesce(' that match ' || nullif(p_filter, '{}'), ''),
+        format('%s: %s runs', accepted, cardinality(ids)) || coalesce(' that match ' || nullif(p_filter, '{}')::text, ''),
         p_filter ->> 'flow');
     DELETE FROM perdure.bulk_actions
     WHERE workspace = p_workspace AND created_at < now() - interval '30 days' AND finished_at < now() - interval '30 days';
@@ -6110,10 +6110,10 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 42,
-    "digest": "073b4e17bd3c7975",
+    "revision": 44,
+    "digest": "d0903bccc1f09628",
     "sources": {
-        "accept_bulk": "fd949fb809e06ced",
+        "accept_bulk": "0820893559d89549",
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "1582b5ab6beba365",
         "add_table": "6f60f8847790b55d",

@@ -199,6 +199,9 @@ async def test_the_openapi_document_is_valid_and_the_answers_fit_it(workspace):
     await workspace.client.publish(f"{TRIAGE}trigger: {{type: webhook, auth: none}}\n")
     await workspace.run("refund", "waiting")
     run = await workspace.run("checkout", "failed", order="unpaid")
+    work = await api.post("bulk", action="retry", ids=[run.id])
+    await api.post("suspend", flow="triage")
+    needed = {"search": "?q=a", "durations": "?flow=checkout", "stream": "?follow=false"}
     document = await api.get("openapi.json")
     validate(document)
     assert sum(map(len, document["paths"].values())) == len(ROUTES)
@@ -206,8 +209,10 @@ async def test_the_openapi_document_is_valid_and_the_answers_fit_it(workspace):
     for path, operations in document["paths"].items():
         if "get" in operations:
             keyed = any(parameter["name"] == "key" for parameter in operations["get"]["parameters"])
-            url = path.format(id=run.id, name="triage", epoch=1, part="executed") + "?key=charge" * keyed
-            answer = await api.send("GET", url)
+            url = path.format(id=work["id"] if "/bulk/" in path else run.id, name="triage", epoch=1, part="executed")
+            answer = await api.send("GET", url + ("?key=charge" if keyed else needed.get(path.rpartition("/")[2], "")))
+            if path.endswith("/stream"):  # it is no JSON
+                continue
             assert (answer.status == 200) != path.endswith("/rows"), answer
             described = operations["get"]["responses"]["200" if answer.status == 200 else "default"]
             schema = described["content"]["application/json"]["schema"]

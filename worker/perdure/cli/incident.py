@@ -50,13 +50,11 @@ async def unsuspend(client: Client, flow: str | None, queue: str | None, rate: s
 @options.as_json
 async def retry(client: Client, as_json: bool, **arguments: Any) -> None:
     """Try the steps that are backing off now, in one run or in those that match."""
-    from perdure.client import intervening
-
     choice = Choice("retry", arguments)
     if not choice.run_id:
         await choice.act(client, as_json)
     run = await client.find(choice.run_id)
-    await intervening.retry(run._session, run.id, choice.step)
+    await run.retry(step=choice.step)
     await report_status(run, as_json)
 
 
@@ -68,14 +66,11 @@ async def retry(client: Client, as_json: bool, **arguments: Any) -> None:
 @options.as_json
 async def resolve(client: Client, run_id: str, step: str, value: str | None, fail: str | None, as_json: bool) -> None:
     """Give an unfinished step its outcome, by its name or its key."""
-    from perdure.client import intervening
-    from perdure.model.interventions import NO_VALUE
-
     if (value is None) == (fail is None):
         raise click.UsageError("Give either --value or --fail.")
-    given = NO_VALUE if value is None else read_json(value, "--value")
+    outcome = {"fail": fail} if value is None else {"value": read_json(value, "--value")}
     run = await client.find(run_id)
-    applied = await intervening.resolve(run._session, run.id, step, given, fail)
+    applied = await run.resolve(step, **outcome)
     say(f'Resolved step "{step}".' if applied else f'Step "{step}" gets this outcome when the run next executes.')
     await report_status(run, as_json, applied=applied)
 

@@ -8,7 +8,6 @@ has come while a step is unfinished.
 from __future__ import annotations
 
 import functools
-from contextvars import Context
 from typing import TYPE_CHECKING
 
 from perdure.model import claims, failures
@@ -157,11 +156,14 @@ class Interventions:
         elif call not in execution.steps.queued:
             # Only the end of its process is sure to stop a step. The next claim finds the message before it starts one.
             self._stop_listening()
-            reason = readable(f'Step "{call.key}" was stopped, since {told.by} resolved it')
-            execution.outer.call_soon(execution.end, claims.Released("step_killed", reason), context=Context())
+            execution.in_background(self._end_claim(f'Step "{call.key}" was stopped, since {told.by} resolved it'))
             return
         attempt = call.noted.attempt if call.noted else 1
         call.settle(phase, value, [consume, CloseWait(call.key), EndBackOff(call.key)], attempt=attempt, ref=told.by)
+
+    async def _end_claim(self, reason: str) -> None:
+        """Runs as a task, since a claim cannot end in the middle of a round."""
+        self._execution.end(claims.Released("step_killed", readable(reason)))
 
     def _refuse(self, told: Intervention, why: str, consume: Effect) -> None:
         self._execution.main.transcript.add("error", readable(f"{told.refusal}, since {why}."), {})

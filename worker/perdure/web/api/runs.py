@@ -5,10 +5,9 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
-from perdure.client import exporting, intervening, replaying
+from perdure.client import exporting, replaying
 from perdure.client.access import Role
 from perdure.client.client import Client
-from perdure.client.operating import OperatingMethods
 from perdure.client.run import Run
 from perdure.client.starting import Start
 from perdure.model.errors import Damaged, ErrorInfo, InvalidInput, RunCancelled, RunFailed, Unavailable
@@ -162,13 +161,13 @@ async def start_runs(client: Client, body: StartRuns) -> Page[Started]:
 @route("POST", "/runs/cancel", Role.OPERATOR)
 async def cancel_runs(client: Client, body: CancelRuns) -> Cancellations:
     """Cancels the runs with these ids, or the unfinished ones that match."""
-    return await OperatingMethods.cancel_many(client, **body.given())  # type: ignore[arg-type]
+    return await client.cancel_many(**body.given())
 
 
 @route("POST", "/runs/replay", Role.OPERATOR)
 async def replay_runs(client: Client, body: ReplayRuns) -> Replays:
     """Replays the runs with these ids, or those that match (by default the failed ones) and have no replay yet."""
-    return await OperatingMethods.replay_many(client, **body.given())  # type: ignore[arg-type]
+    return await client.replay_many(**body.given())
 
 
 @route("GET", "/runs/{id}", Role.VIEWER)
@@ -237,14 +236,14 @@ async def cancel_run(run: Run[Any], body: CancelRun) -> Standing:
 @route("POST", "/runs/{id}/retry", Role.OPERATOR)
 async def retry_run(run: Run[Any], body: RetryRun) -> Standing:
     """Tries the run's steps that are backing off now, or only `step`."""
-    await intervening.retry(run._session, run.id, body.step)
+    await run.retry(step=body.step)
     return await _standing(run)
 
 
 @route("POST", "/runs/{id}/resolve", Role.OPERATOR)
 async def resolve_step(run: Run[Any], body: ResolveStep) -> Resolved:
     """Gives an unfinished step its outcome: a `value`, or a message to `fail` with."""
-    applied = await intervening.resolve(run._session, run.id, body.step, body.value, body.fail)
+    applied = await run.resolve(body.step, value=body.value, fail=body.fail)
     return Resolved(**msgspec.structs.asdict(await _standing(run)), applied=applied)
 
 
