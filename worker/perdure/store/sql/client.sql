@@ -181,17 +181,6 @@ FROM jsonb_to_recordset($1) given (key uuid, run_id uuid, fingerprint text, secr
 ON CONFLICT (key) DO UPDATE SET fingerprint = excluded.fingerprint, secrets = excluded.secrets
 WHERE kept.fingerprint IS NULL
 
--- name: to_replay
--- A parent's replay resumes the children that it awaits, so their own replays would do their work twice.
--- Whoever names the child's flow ($2), and so leaves the parent out, means the child.
-SELECT id::text FROM unnest($1::uuid[]) WITH ORDINALITY given (id, place)
-WHERE NOT EXISTS (SELECT FROM perdure.runs WHERE replay_of = given.id) AND NOT EXISTS (
-    SELECT FROM perdure.runs child JOIN perdure.runs parent ON parent.id = perdure.latest(child.parent_id)
-    WHERE child.id = given.id AND NOT child.detached AND parent.status IN ('failed', 'cancelled')
-      AND parent.flow = coalesce($2, parent.flow)
-)
-ORDER BY place
-
 -- name: configure_workspace
 INSERT INTO perdure.workspaces AS w (name, replays_per_minute, max_replay_depth)
 VALUES ($1, $2, $3)
