@@ -32,7 +32,7 @@ groups:
           action: Look at perdure_heartbeat_delay_seconds, CPU throttling and the database's latency. If stalls cannot be helped, raise --lease.
 
       - alert: PerdureReplaysSurging
-        expr: sum by (cluster, namespace, job, reason) (increase(perdure_replays_total{reason=~"lease_expired|crashed|step_killed|storage"}[10m])) > 50
+        expr: sum by (cluster, namespace, job, reason) (increase(perdure_replays_total{reason=~"lease_expired|crashed|step_killed|evicted|storage"}[10m])) > 50
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -170,6 +170,12 @@ async def test_what_stands_still_is_counted_across_workspaces(cluster):
     await shows(worker, {'runs_paused{cause="operator"}': 2, 'runs_paused{cause="error"}': 0, "flows_safety_paused": 1})
 
 
+async def test_the_series_of_a_published_document_start_at_zero(cluster):
+    worker = await cluster.worker(APP)
+    await cluster.client.publish("name: written\nsteps:\n  - {name: one, use: first}\n")
+    await shows(worker, {'flow_runs_total{flow="written",status="failed"}': 0})
+
+
 async def test_a_failing_trigger_is_counted(cluster):
     app = cluster.folder / "polling.py"
     app.write_text(

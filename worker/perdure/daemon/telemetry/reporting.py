@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import msgspec
+
 from perdure.daemon.clock import DatabaseClock
 from perdure.daemon.telemetry.flow_metrics import OUTCOMES
 from perdure.daemon.telemetry.logging import labels_of, log, report_entries
@@ -9,7 +11,10 @@ from perdure.daemon.telemetry.metrics import Metrics
 from perdure.daemon.telemetry.tracing import Tracing
 from perdure.daemon.write_buffer import Write
 from perdure.model import claims, failures
-from perdure.model.entries import COMPLETED, STEP, decode_entries
+from perdure.model.entries import COMPLETED, STEP, Entry, name_of
+
+# Every step pays for this, and one entry alone is decoded in less than half the time of a list of one.
+_decode_entry = msgspec.msgpack.Decoder(Entry).decode
 
 
 class Reporter:
@@ -36,10 +41,11 @@ class Reporter:
             self._ended(run, write.ending)
 
     def _count_attempts(self, run: claims.Assignment, write: Write) -> None:
-        for entry in decode_entries(len(write.append.entries), write.data):
+        for data in write.append.entries:
+            entry = _decode_entry(data)
             # Epoch 0 marks an outcome that `Run.replay` copied from another run. A ref marks one that an operator gave.
             if entry.kind is STEP and entry.phase in OUTCOMES and entry.epoch and not entry.ref:
-                self._metrics.flows.count_attempt(run.flow, step := entry.name, entry.phase)
+                self._metrics.flows.count_attempt(run.flow, step := name_of(entry.key), entry.phase)
                 if entry.phase is COMPLETED:
                     self._metrics.step_durations.add(run, step, entry.duration)
 

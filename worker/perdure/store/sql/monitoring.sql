@@ -4,8 +4,14 @@ SELECT (SELECT queue FROM perdure.flows WHERE id = flow_id), sum(ready)::bigint 
 FROM perdure.flow_backlogs() GROUP BY 1
 
 -- name: served_flows
-SELECT DISTINCT name, queue FROM perdure.flows
-WHERE id = ANY (ARRAY(SELECT unnest(flows) FROM perdure.workers WHERE live_until > now())) ORDER BY name
+-- The flows whose series start at 0. Documents may be many and idle, so they get only half of the names.
+SELECT name, queue FROM perdure.flows
+WHERE id = ANY (ARRAY(SELECT unnest(flows) FROM perdure.workers WHERE live_until > now()))
+UNION
+(SELECT f.name, f.queue FROM perdure.graphs g
+ JOIN perdure.flows f ON (f.name, f.workspace, f.version) = (g.name, g.workspace, g.active)
+ WHERE g.enabled ORDER BY g.workspace, g.name LIMIT 100)
+ORDER BY name
 
 -- name: retrying_runs
 SELECT flow, count(DISTINCT run_id) FROM perdure.backoffs GROUP BY flow
