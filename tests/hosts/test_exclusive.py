@@ -123,7 +123,7 @@ async def test_replace_cancels_the_earlier_runs_and_begins_once_the_holder_has_c
     await host.open("1 cleaning")
     await third.signal("go")
     assert await third.result(PATIENCE) == "3"
-    await host.reaches(first, "cancelled", f"Replaced by run {second.id}")
+    await host.reaches(first, "cancelled", "Replaced by run")
     assert host.done() == ["1 in", "1 cleaning", "3 in"]
 
 

@@ -1,7 +1,10 @@
 """Sagas and exclusive keys on real workers: kills at the worst moments, and starts that race with ends."""
 
 import asyncio
+import os
 import random
+import subprocess
+import sys
 import uuid
 from datetime import timedelta
 
@@ -11,6 +14,7 @@ import perdure
 from perdure.model import codec
 from perdure.model.effects import NewRun
 from perdure.model.jsonio import to_jsonb
+from tests.support.cluster import APPS, python_path
 from tests.support.waiting import PATIENCE, until
 
 SHORT_LEASE = ("--lease", "1")
@@ -34,7 +38,9 @@ async def test_a_kill_in_the_middle_of_an_undo_repeats_only_that_undo_and_keeps_
 
     info, behind = await run.info(), await following.info()
     assert (info.cancelling, info.exclusive, behind.status, behind.held_by) == (True, "A", "pending", run.id)
-    await cluster.worker("orders", *SHORT_LEASE)
+    verify = [sys.executable, "-m", "perdure", "verify", APPS / "orders.py", run.id, "--database-url", cluster.url]
+    verifying = asyncio.to_thread(subprocess.run, verify, env=os.environ | {"PYTHONPATH": python_path()}, check=True)
+    await asyncio.gather(verifying, cluster.worker("orders", *SHORT_LEASE))
     await effects.seen("refund", times=2)
     assert (await following.info()).epoch == 0
     effects.open("refund")
@@ -103,7 +109,7 @@ async def test_racing_starts_ends_and_sends_never_share_a_key_strand_a_run_or_lo
 
 
 async def test_a_run_in_a_shared_process_cleans_up_there_and_disturbs_no_other(cluster, effects):
-    await cluster.worker("orders", "--shared-processes", "1")
+    worker = await cluster.worker("orders", "--shared-processes", "1")
     cancelled, other = await cluster.start("chat", name="a"), await cluster.start("chat", name="b")
     await effects.seen("a")
     await effects.seen("b")
@@ -113,6 +119,11 @@ async def test_a_run_in_a_shared_process_cleans_up_there_and_disturbs_no_other(c
     await other.result(PATIENCE)
     assert (effects.names(cancelled), effects.names(other)) == (["a", "goodbye"], ["b", "goodbye"])
     assert len({effect.pid for effect in effects.all()}) == 1
+
+    # Children replace runs whose own writes are in the same batch.
+    pushers = await cluster.client.start_many(perdure.Start("pusher", {"delay": n / 200}) for n in range(30))
+    assert {await run.result(PATIENCE) for run in pushers} == {"replaced", "done"}
+    assert [line for line in worker.events() if line["level"] == "error"] == []
 
 
 async def test_an_open_transaction_that_has_a_key_holds_up_no_worker_and_loses_nothing(cluster, effects):

@@ -41,6 +41,22 @@ async def chat(name: str) -> None:
         await do("goodbye")
 
 
+@flow(isolation="shared", exclusive=True, overlap="replace")
+async def latest() -> None:
+    for _ in range(10):
+        await do("latest")
+
+
+@flow(isolation="shared")
+async def pusher(delay: float) -> str:
+    await perdure.sleep(delay)
+    try:
+        await latest()
+    except perdure.RunCancelled:
+        return "replaced"
+    return "done"
+
+
 @flow(exclusive="account", max_runs_per_minute=None)
 async def transfer(account: str, n: int = 0) -> None:
     await do(f"in {account}")

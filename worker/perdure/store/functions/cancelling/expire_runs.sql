@@ -15,10 +15,10 @@ BEGIN
             CONTINUE;  -- the end of an earlier one has led to its own cancel
         ELSIF r.cleanup_until IS NULL THEN
             outcomes := outcomes || perdure.cancel_run(r, NULL);
-        ELSIF perdure.is_untold(r) AND (r.ready_at IS NOT NULL OR r.claimed_at > now() - interval '5 seconds')
-            AND r.status <> 'paused' AND perdure.is_served(r.flow_id)
+        ELSIF perdure.is_untold(r) AND r.status <> 'paused' AND (r.token IS NULL OR r.lease_until < now()
+            OR r.claimed_at > now() - interval '5 seconds')
         THEN
-            -- It is only queueing, as after a bulk cancel or an outage, and must not lose its clean-up for that.
+            -- It only waits for a worker, as after a bulk cancel or an outage, and must not lose its clean-up for that.
             UPDATE perdure.runs SET cleanup_until = now() + make_interval(secs => greatest(cleanup, 1)) WHERE id = r.id;
         ELSE
             PERFORM perdure.end_cancelled(r, r.cancel_reason, 'Its clean-up was cut short at its limit.');

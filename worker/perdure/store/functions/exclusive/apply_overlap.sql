@@ -1,7 +1,8 @@
 -- Acts for the runs in a key's line that do not simply wait. One that replaces cancels all that were made before it. One
 -- that skips is a child, whose id its parent has logged, so it stays and takes the holder's outcome. The key's row is
--- locked. Returns false if a run's row was locked, and it must be called again.
-CREATE OR REPLACE FUNCTION perdure.apply_overlap(p_workspace text, p_key text) RETURNS bool LANGUAGE plpgsql AS $$
+-- locked. Returns false if it must be called again, since a run's row was locked or it may not cancel.
+CREATE OR REPLACE FUNCTION perdure.apply_overlap(p_workspace text, p_key text, p_may_cancel bool) RETURNS bool
+LANGUAGE plpgsql AS $$
 DECLARE
     holder uuid := (perdure.live_holder(p_workspace, p_key)).id;
     newer record;
@@ -21,6 +22,8 @@ BEGIN
                 done := false;
             END IF;
             CONTINUE;
+        ELSIF NOT p_may_cancel THEN
+            RETURN false;
         END IF;
         -- The holder goes last, since its end passes the key on.
         FOREACH older IN ARRAY ARRAY(

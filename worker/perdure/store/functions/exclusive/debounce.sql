@@ -25,6 +25,7 @@ BEGIN
         flow_id = coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(flow, (n ->> 'version')::int)),
         tags = perdure.with_tags(tags, n -> 'tags')
     WHERE id = r.id;
+    PERFORM perdure.hold_tables(r.id, perdure.tables_in(decode(n ->> 'input', 'base64')));
     IF due > clock_timestamp() THEN
         UPDATE perdure.runs SET ready_at = NULL, gate = '',
             wake_at = CASE WHEN status <> 'paused' THEN due END, not_before = CASE WHEN status = 'paused' THEN due END

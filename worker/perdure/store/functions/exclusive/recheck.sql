@@ -1,6 +1,9 @@
 -- Does what a run's start or end calls for: passes its exclusive key on, or gives it the outcome of the run that it
 -- follows. It never waits for a lock. What it cannot do now is left in perdure.rechecks, and it then returns false.
-CREATE OR REPLACE FUNCTION perdure.recheck(p_id uuid) RETURNS bool LANGUAGE plpgsql
+--
+-- Only a delivery p_may_cancel. A daemon's commit has the rows of its whole batch locked, and might end a run whose write
+-- it has accepted and has yet to apply.
+CREATE OR REPLACE FUNCTION perdure.recheck(p_id uuid, p_may_cancel bool DEFAULT false) RETURNS bool LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     r record;
@@ -12,7 +15,7 @@ BEGIN
     ELSIF r.key IS NOT NULL THEN
         done := CASE WHEN NOT perdure.try_lock_key(r.workspace, r.key) THEN false
                      WHEN NOT perdure.pass_key(r.workspace, r.key) THEN false
-                     ELSE perdure.apply_overlap(r.workspace, r.key) END;
+                     ELSE perdure.apply_overlap(r.workspace, r.key, p_may_cancel) END;
     END IF;
     IF NOT done THEN
         INSERT INTO perdure.rechecks (run_id) VALUES (p_id);
@@ -34,7 +37,7 @@ BEGIN
     )
     SELECT ARRAY(SELECT DISTINCT run_id FROM taken) INTO due;
     FOREACH run IN ARRAY due LOOP
-        outcomes := outcomes || CASE WHEN perdure.recheck(run) THEN '{ready,held,ended}' ELSE '{busy}' END::text[];
+        outcomes := outcomes || CASE WHEN perdure.recheck(run, true) THEN '{ready,held,ended}' ELSE '{busy}' END::text[];
     END LOOP;
     RETURN ARRAY(SELECT DISTINCT unnest(outcomes));
 END $$;

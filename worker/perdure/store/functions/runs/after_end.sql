@@ -13,7 +13,7 @@ BEGIN
         DELETE FROM perdure.backoffs WHERE run_id = r.id;
         INSERT INTO perdure.inbox (address, topic)
         SELECT coalesce(origin_id, id), 'cancel' FROM perdure.runs
-        WHERE parent_id = own_address AND finished_at IS NULL AND ((r.status = 'cancelled' AND r.cleanup_until IS NULL) OR NOT detached);
+        WHERE parent_id = own_address AND finished_at IS NULL AND NOT detached;
     END IF;
 
     IF r.continued_as IS NOT NULL THEN
