@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from contextlib import suppress
 from dataclasses import dataclass
 
 import pytest
@@ -88,6 +89,40 @@ def test_a_step_beside_the_failure_finishes_and_is_undone_and_its_task_goes_no_f
 
     down.add("car")
     simulator.crash_test(scenario, effects=ledger)
+    assert booked() == ["hotel", "unhotel"]
+
+
+@pytest.mark.parametrize("by", ["a task group", "a timeout"])
+def test_a_step_that_completes_although_it_was_cancelled_is_still_undone(simulator, by):
+    @step
+    async def unstoppable() -> None:
+        with suppress(asyncio.CancelledError):
+            await Simulator.sleep(5)
+        ledger[perdure.context().idempotency_key] = "hotel"
+
+    async def hotel(saga):
+        await unstoppable()
+        saga.undo(do, "unhotel")
+
+    async def hotel_and_spa(saga):
+        await hotel(saga)
+        await do("spa")
+
+    @flow
+    async def stay() -> None:
+        async with perdure.saga() as saga:
+            if by == "a timeout":
+                async with asyncio.timeout(1):
+                    await hotel(saga)
+                await do("car")
+            else:
+                async with asyncio.TaskGroup() as group:
+                    group.create_task(hotel_and_spa(saga))
+                    group.create_task(do("car", 1))
+
+    down.add("car")
+    with pytest.raises(perdure.RunFailed, match="car is down"):
+        simulator.run(stay())
     assert booked() == ["hotel", "unhotel"]
 
 

@@ -136,10 +136,7 @@ class Cleanup:
 
     def keeps_result(self, operation: Operation) -> bool:
         """Whether a cancelled task still gets the result of work that completed, so that it can register its undo."""
-        return operation.kind in (Kind.STEP, Kind.CHILD) and any(
-            block in self._blocks and (block.stopped_at is not None or self.told > block.after_cancel)
-            for block in enclosing.get()
-        )
+        return operation.kind in (Kind.STEP, Kind.CHILD) and not self._blocks.isdisjoint(enclosing.get())
 
     def report(self, problem: str) -> None:
         self._problems.append(readable(problem, 500).rstrip(".") + ".")

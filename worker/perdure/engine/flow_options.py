@@ -9,7 +9,10 @@ from perdure.model.inputs import Parameters
 from perdure.model.schemas import Schema
 
 _OVERLAPS = ("wait", "skip", "replace")
-_A_FAILURE = {"run_id": "00000000-0000-4000-8000-000000000000", "error": msgspec.to_builtins(ErrorInfo("CODE", "Why"))}
+_A_FAILURE = {
+    "run_id": "00000000-0000-4000-8000-000000000000",
+    "error": msgspec.to_builtins(ErrorInfo("FAILED", "Why")),
+}
 
 
 def exclusive_path(exclusive: object, overlap: object) -> str | None:

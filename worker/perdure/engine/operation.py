@@ -22,10 +22,17 @@ UNDECODED: Any = object()
 
 
 def _cancel_at_next_await() -> None:
+    """Cancels the calling task again once it waits, unless what cancelled it, such as a timeout, is over by then."""
     task = asyncio.current_task()
     assert task
-    task.uncancel()
-    task.cancel()
+    requests = task.cancelling()
+
+    def again() -> None:
+        if task.cancelling() >= requests:
+            task.uncancel()
+            task.cancel()
+
+    task.get_loop().call_soon(again)
 
 
 class Operation:

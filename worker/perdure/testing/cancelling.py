@@ -89,7 +89,7 @@ class Cancels:
         self._store.ready.free_permit(run)
         if reason is None:
             passed = f"The run passed its deadline, {units.to_datetime(run.deadline or 0):%Y-%m-%d %H:%M:%S} UTC."
-            self._store.fail(run, "DEADLINE", f"{passed} {note}" if note else passed)
+            self._store.fail(run, code="DEADLINE", message=f"{passed} {note}" if note else passed)
         else:
             reason = f"{reason.rstrip('.')}. {note}" if note else reason
             self._store.end(run, Status.CANCELLED, failures.encode_error(ErrorInfo("CANCELLED", reason)), reason)

@@ -56,8 +56,8 @@ class Keys:
         if holder and run.descends_from(holder):
             self._store.fail(
                 run,
-                "DEADLOCK",
-                f'Its ancestor, run {holder.id}, holds the exclusive key "{key.rstrip("/")}". '
+                code="DEADLOCK",
+                message=f'Its ancestor, run {holder.id}, holds the exclusive key "{key.rstrip("/")}". '
                 "Give it another value, or use perdure.continue_as.",
             )
         elif holder and overlap == "skip":
