@@ -1391,10 +1391,10 @@ BEGIN
             CONTINUE;  -- the end of an earlier one has led to its own cancel
         ELSIF r.cleanup_until IS NULL THEN
             outcomes := outcomes || perdure.cancel_run(r, NULL);
-        ELSIF perdure.is_untold(r) AND (r.ready_at IS NOT NULL OR r.claimed_at > now() - interval '5 seconds')
-            AND r.status <> 'paused' AND perdure.is_served(r.flow_id)
+        ELSIF perdure.is_untold(r) AND r.status <> 'paused' AND (r.token IS NULL OR r.lease_until < now()
+            OR r.claimed_at > now() - interval '5 seconds')
         THEN
-            -- It is only queueing, as after a bulk cancel or an outage, and must not lose its clean-up for that.
+            -- It only waits for a worker, as after a bulk cancel or an outage, and must not lose its clean-up for that.
             UPDATE perdure.runs SET cleanup_until = now() + make_interval(secs => greatest(cleanup, 1)) WHERE id = r.id;
         ELSE
             PERFORM perdure.end_cancelled(r, r.cancel_reason, 'Its clean-up was cut short at its limit.');
@@ -2779,8 +2779,9 @@ END;
 
 -- Acts for the runs in a key's line that do not simply wait. One that replaces cancels all that were made before it. One
 -- that skips is a child, whose id its parent has logged, so it stays and takes the holder's outcome. The key's row is
--- locked. Returns false if a run's row was locked, and it must be called again.
-CREATE OR REPLACE FUNCTION perdure.apply_overlap(p_workspace text, p_key text) RETURNS bool LANGUAGE plpgsql AS $$
+-- locked. Returns false if it must be called again, since a run's row was locked or it may not cancel.
+CREATE OR REPLACE FUNCTION perdure.apply_overlap(p_workspace text, p_key text, p_may_cancel bool) RETURNS bool
+LANGUAGE plpgsql AS $$
 DECLARE
     holder uuid := (perdure.live_holder(p_workspace, p_key)).id;
     newer record;
@@ -2800,6 +2801,8 @@ BEGIN
                 done := false;
             END IF;
             CONTINUE;
+        ELSIF NOT p_may_cancel THEN
+            RETURN false;
         END IF;
         -- The holder goes last, since its end passes the key on.
         FOREACH older IN ARRAY ARRAY(
@@ -2885,6 +2888,7 @@ BEGIN
         flow_id = coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(flow, (n ->> 'version')::int)),
         tags = perdure.with_tags(tags, n -> 'tags')
     WHERE id = r.id;
+    PERFORM perdure.hold_tables(r.id, perdure.tables_in(decode(n ->> 'input', 'base64')));
     IF due > clock_timestamp() THEN
         UPDATE perdure.runs SET ready_at = NULL, gate = '',
             wake_at = CASE WHEN status <> 'paused' THEN due END, not_before = CASE WHEN status = 'paused' THEN due END
@@ -3044,7 +3048,10 @@ END $$;
 
 -- Does what a run's start or end calls for: passes its exclusive key on, or gives it the outcome of the run that it
 -- follows. It never waits for a lock. What it cannot do now is left in perdure.rechecks, and it then returns false.
-CREATE OR REPLACE FUNCTION perdure.recheck(p_id uuid) RETURNS bool LANGUAGE plpgsql
+--
+-- Only a delivery p_may_cancel. A daemon's commit has the rows of its whole batch locked, and might end a run whose write
+-- it has accepted and has yet to apply.
+CREATE OR REPLACE FUNCTION perdure.recheck(p_id uuid, p_may_cancel bool DEFAULT false) RETURNS bool LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     r record;
@@ -3056,7 +3063,7 @@ BEGIN
     ELSIF r.key IS NOT NULL THEN
         done := CASE WHEN NOT perdure.try_lock_key(r.workspace, r.key) THEN false
                      WHEN NOT perdure.pass_key(r.workspace, r.key) THEN false
-                     ELSE perdure.apply_overlap(r.workspace, r.key) END;
+                     ELSE perdure.apply_overlap(r.workspace, r.key, p_may_cancel) END;
     END IF;
     IF NOT done THEN
         INSERT INTO perdure.rechecks (run_id) VALUES (p_id);
@@ -3078,7 +3085,7 @@ BEGIN
     )
     SELECT ARRAY(SELECT DISTINCT run_id FROM taken) INTO due;
     FOREACH run IN ARRAY due LOOP
-        outcomes := outcomes || CASE WHEN perdure.recheck(run) THEN '{ready,held,ended}' ELSE '{busy}' END::text[];
+        outcomes := outcomes || CASE WHEN perdure.recheck(run, true) THEN '{ready,held,ended}' ELSE '{busy}' END::text[];
     END LOOP;
     RETURN ARRAY(SELECT DISTINCT unnest(outcomes));
 END $$;
@@ -5090,7 +5097,7 @@ BEGIN
         DELETE FROM perdure.backoffs WHERE run_id = r.id;
         INSERT INTO perdure.inbox (address, topic)
         SELECT coalesce(origin_id, id), 'cancel' FROM perdure.runs
-        WHERE parent_id = own_address AND finished_at IS NULL AND ((r.status = 'cancelled' AND r.cleanup_until IS NULL) OR NOT detached);
+        WHERE parent_id = own_address AND finished_at IS NULL AND NOT detached;
     END IF;
 
     IF r.continued_as IS NOT NULL THEN
@@ -6110,22 +6117,22 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 44,
-    "digest": "d0903bccc1f09628",
+    "revision": 45,
+    "digest": "ec257d5b446b6c44",
     "sources": {
         "accept_bulk": "0820893559d89549",
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "1582b5ab6beba365",
         "add_table": "6f60f8847790b55d",
         "admit": "0c3e369331f36935",
-        "after_end": "b909f2f82a368744",
+        "after_end": "7fed7a65d5249167",
         "announce_build": "5d198de25462410d",
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
         "answers": "0b6539d675063849",
         "apply_effects": "86f44f39c21bfe6e",
         "apply_extra": "c38c4f502f83836c",
-        "apply_overlap": "053f1e1a9e8c6c36",
+        "apply_overlap": "eb5deb52ea5e913e",
         "attend": "b15a40aa5b663787",
         "back_off": "813e0ecf2f0a7f3a",
         "backlog": "511feb60bb3f5017",
@@ -6153,7 +6160,7 @@ UPDATE perdure.migrations SET functions = '{
         "create_relative": "60d204a663f7b5fd",
         "create_replay": "fb61a4384518a58b",
         "create_runs": "eaff9eb9cca1e09c",
-        "debounce": "9a69b9bb14ebc837",
+        "debounce": "259591bf32d6ca5c",
         "declared_spec": "ed3e2f6b85a6667c",
         "delete_events": "af2e6a9826ca06be",
         "delete_runs": "8a98663d0207baa9",
@@ -6174,7 +6181,7 @@ UPDATE perdure.migrations SET functions = '{
         "events_settled": "bb3bccd980b1e924",
         "exchange": "5ed3212eead1cd95",
         "exclusive_key": "3768cf2e21137b95",
-        "expire_runs": "9326434813c1385c",
+        "expire_runs": "8f002900d74482b6",
         "expire_tables": "acdace2b6f6ba8a4",
         "fail_run": "f58923528d61e19d",
         "failed_in_a_row": "4a4583ec7f02e8ba",
@@ -6262,7 +6269,7 @@ UPDATE perdure.migrations SET functions = '{
         "put_schedule": "f804e8bdb6e92192",
         "read_mail": "a3ee1e51669cad6b",
         "read_stream": "19595aecee8ae738",
-        "recheck": "c57ebdec35671b14",
+        "recheck": "a1a02641eebf69f3",
         "record": "065e83de0696213a",
         "record_control": "c8d661e2df172a1d",
         "refusal": "b1513eb31bc9d10b",
