@@ -11,6 +11,7 @@ from contextlib import asynccontextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NoReturn
+from weakref import WeakKeyDictionary
 
 import msgspec
 
@@ -46,6 +47,8 @@ if TYPE_CHECKING:
 # long. The daemon cannot split what leaves together.
 _BATCH, _LATEST = 256, 0.05
 _permitted = ContextVar("perdure permit", default=False)
+# The step after which each flow last returned in this process.
+_last_steps: WeakKeyDictionary[Flow[..., Any], str] = WeakKeyDictionary()
 
 
 class DaemonHost:
@@ -82,6 +85,7 @@ class DaemonHost:
             self.end(claims.storage_trouble(error, self.now()), clean=True)
         else:
             self._execution = Execution(self._flow, self._run, self._read_log if entries is None else entries, self)
+            self._execution.steps.expect_last(_last_steps.get(self._flow, ""))
             self._execution.advance()
 
     async def _read_log(self) -> AsyncIterator[list[Entry]]:
@@ -178,6 +182,8 @@ class DaemonHost:
     def end(self, ending: claims.Ending, *, clean: bool) -> None:
         if self._timer:
             self._timer.cancel()
+        if type(ending) is claims.Completed and self._execution:
+            _last_steps[self._flow] = self._execution.steps.last_completed
         if "data_environment" in vars(self):
             self.data_environment.close()
         with self._lock:

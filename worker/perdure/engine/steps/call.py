@@ -114,7 +114,14 @@ class StepCall(Operation):
         effects = self.output.attempt_ended(entry) if self.output else ()
         if entry.phase is COMPLETED:
             self.result = attempt.result
-            execution.settle(self, entry, effects)
+            if execution.steps.note_completed(self):
+                # The flow runs ahead of the commit, so that its end can share it. Flow code has no effects, and nothing
+                # that has any begins before the commit. The entry leaves first, in case that code kills the process.
+                self.waits_for_commit = False
+                execution.settle(self, entry, effects)
+                execution.host.send()
+            else:
+                execution.settle(self, entry, effects)
         elif attempt.missing and not self.cancelling:
             # It waits for the connection in place of failing, and so uses up no retry.
             entry, opening = open_request(self, attempt.missing, entry)
@@ -185,6 +192,17 @@ class StepQueue:
         self.interventions = Interventions(execution)
         self._room = execution.flow.max_parallel_steps  # less the calls for which a permit is being asked
         self._lines: dict[str, PermitLine] = {}
+        self._likely_last = ""
+        self.last_completed = ""
+
+    def expect_last(self, key: str) -> None:
+        """Tells it the key of the step after which the flow is likely to return. A wrong guess does no harm."""
+        self._likely_last = key
+
+    def note_completed(self, call: StepCall) -> bool:
+        """Returns whether the flow is likely to return now."""
+        self.last_completed = call.key
+        return call.key == self._likely_last and len(self.running) == 1 and not self.queued
 
     def enqueue(self, call: StepCall) -> None:
         self.queued.append(call)
