@@ -1069,8 +1069,14 @@ BEGIN
         RAISE 'The input does not fit %: %', flow, problem USING ERRCODE = 'PD003';
     END IF;
 
-    IF f.exclusive <> '' AND jsonb_typeof(input #> string_to_array(f.exclusive, '.')) IN ('object', 'array') THEN
+    path := string_to_array(f.exclusive, '.');
+    IF path <> '{}' AND jsonb_typeof(input #> path) IN ('object', 'array') THEN
         RAISE '% is exclusive by "%", which must be one value, such as an id.', flow, f.exclusive USING ERRCODE = 'PD003';
+    ELSIF EXISTS (
+        SELECT FROM generate_series(2, cardinality(path)) depth
+        WHERE jsonb_typeof(input #> path[:depth - 1]) = 'object' AND input #> path[:depth] IS NULL
+    ) THEN
+        RAISE '% is exclusive by "%", so its input must have that field.', flow, f.exclusive USING ERRCODE = 'PD003';
     END IF;
 
     path := string_to_array(f.concurrency_key, '.');
@@ -6117,8 +6123,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 45,
-    "digest": "ec257d5b446b6c44",
+    "revision": 46,
+    "digest": "31a06054e0816456",
     "sources": {
         "accept_bulk": "0820893559d89549",
         "add_durations": "8052b8ddc8585fb8",
@@ -6303,7 +6309,7 @@ UPDATE perdure.migrations SET functions = '{
         "shares": "716f8721affbd0ed",
         "signal": "da32a49dbbd6a767",
         "slot_demand": "3ab78ce29adfb291",
-        "start": "e7f9382b17194dc1",
+        "start": "3dd970bef2861562",
         "start_child": "c8060207b0e98c27",
         "start_on_failure": "efb1ef136713c12d",
         "step_name": "f9f7bab2cc9eed29",

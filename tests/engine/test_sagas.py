@@ -38,7 +38,7 @@ def booked():
 
 async def book(saga, name, takes=0):
     await do(name, takes)
-    saga.undo(do, f"un{name}")
+    saga.undo(lambda: do(f"un{name}"))
 
 
 @flow
@@ -304,6 +304,17 @@ class Order:
 async def wants_text(run_id: str, error: str) -> None: ...
 
 
+def test_a_start_that_lacks_its_exclusive_value_is_refused(simulator):
+    @flow(exclusive="order.id")
+    async def checkout(order: dict | None) -> None: ...
+
+    with pytest.raises(perdure.InvalidInput, match="must have that field"):
+        simulator.start(checkout({"ID": 1}))
+    with pytest.raises(perdure.InvalidInput, match="must be one value"):
+        simulator.start(checkout({"id": [1]}))
+    simulator.run(checkout(None))
+
+
 @pytest.mark.parametrize(
     ("options", "cure"),
     [
@@ -324,7 +335,7 @@ async def wants_text(run_id: str, error: str) -> None: ...
     ],
 )
 def test_wrong_options_are_refused_when_the_app_loads(options, cure):
-    async def checkout(order: Order) -> None: ...
+    async def checkout(order: Order | None) -> None: ...
 
     with pytest.raises((perdure.InvalidInput, AppError), match=cure):
         flow(**options)(checkout).check()

@@ -8,11 +8,12 @@ import sys
 import uuid
 from datetime import timedelta
 
+import asyncpg
 import pytest
 
 import perdure
 from perdure.model import codec
-from perdure.model.effects import NewRun
+from perdure.model.effects import NewRun, StartChild
 from perdure.model.jsonio import to_jsonb
 from tests.support.cluster import APPS, python_path
 from tests.support.waiting import PATIENCE, until
@@ -168,6 +169,23 @@ async def test_every_way_of_starting_gives_a_value_one_key_and_waiting_runs_are_
 
     await cluster.client.start_many(perdure.Start("transfer", {"account": str(n % 10)}) for n in range(200))
     assert await cluster.sql("SELECT count(*) FROM perdure.runs WHERE flow = 'transfer' AND ready_at IS NOT NULL") == 10
+
+
+async def test_a_child_replaces_the_holder_only_in_a_delivery_and_never_in_its_parents_commit(cluster):
+    await (await cluster.worker("orders")).stop()
+    holder, parent = await cluster.start("amend", order={"id": 7}), await cluster.start("quick")
+    child = NewRun(
+        id=str(uuid.uuid4()), flow="amend", version=1, input=codec.encode({"order": {"id": 7}}), seed=holder.id
+    )
+    start = "SELECT perdure.start_child(r, $2) FROM perdure.runs r WHERE id = $1"
+    await cluster.sql(start, parent.id, to_jsonb(StartChild(child, detached=False)))
+    assert (await holder.info()).status == "pending"
+    await cluster.sql("SELECT perdure.deliver()")
+    assert (await holder.info()).reason == f"Replaced by run {child.id}"
+
+    for order, cure in (('{"ID": 7}', "must have that field"), ('{"id": [7]}', "must be one value")):
+        with pytest.raises(asyncpg.PostgresError, match=cure):
+            await cluster.sql("SELECT perdure.start('amend', $1)", f'{{"order": {order}}}')
 
 
 async def test_debounce_puts_a_run_off_for_ten_periods_at_most(cluster):

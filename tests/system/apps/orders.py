@@ -94,6 +94,11 @@ async def crashing() -> None:
     await segfault()
 
 
+@flow(exclusive="order.id", overlap="replace")
+async def amend(order: dict) -> None:
+    await do("amend")
+
+
 @flow(deadline="1h", on_failure=alert)
 async def quick() -> None:
     await do("quick")

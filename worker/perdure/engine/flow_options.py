@@ -41,6 +41,8 @@ def check_exclusive_field(flow: str, path: str, input_schema: Schema) -> None:
     name, *rest = path.split(".")
     schema = root = input_schema["properties"].get(name, {})
     for part in (*rest, None):
+        if len(given := [member for member in schema.get("anyOf", ()) if member.get("type") != "null"]) == 1:
+            schema = given[0]
         if "$ref" in schema:
             schema = root.get("$defs", {}).get(schema["$ref"].rpartition("/")[2], {})
         fields, kind = schema.get("properties"), schema.get("type")

@@ -41,7 +41,7 @@ class Saga:
         if isinstance(step, Step | Flow):
             name = step.name
             step.signature.bind(args, kwargs)
-        elif inspect.iscoroutinefunction(step):
+        elif inspect.iscoroutinefunction(step) or isinstance(step, partial) or _is_lambda(step):
             name = getattr(step, "__name__", "undo")
         else:
             if inspect.iscoroutine(step):
@@ -125,6 +125,11 @@ class Saga:
             # The flow's own code raised it, so the block stands for the failed step.
             failure = failures.encode_error(failures.describe(cause, name))
             execution.main.remember_failure(cause, Entry(Kind.MARK, name, Phase.FAILED, 0, now, value=failure))
+
+
+def _is_lambda(function: object) -> bool:
+    """One that calls a step does no harm. Any other plain function is probably a step that lacks its decorator."""
+    return getattr(function, "__name__", "") == "<lambda>"
 
 
 def _counts(scope: Scope) -> dict[str, int]:

@@ -19,6 +19,8 @@ from perdure.model.schemas import Schema, checker
 from perdure.model.text import storable
 from perdure.model.typed import Converter, Misfit
 
+_MISSING: Any = object()
+
 
 class Parameters:
     def __init__(
@@ -131,13 +133,15 @@ def _concurrency_key(path: str | None, schema: Schema, data: bytes) -> str:
     if path is None:
         return ""
     value = _field(path, schema, data)
-    return "" if value is None else storable(to_text(value))[:MAX_NAME]
+    return "" if value is None or value is _MISSING else storable(to_text(value))[:MAX_NAME]
 
 
 def _exclusive_key(spec: FlowSpec, path: str, data: bytes) -> str:
     """As `perdure.exclusive_key` gives it. A long value ends in its hash, so that no two values share a key."""
-    value = jsonable(_field(path, spec.input_schema, data)) if path else None
-    if isinstance(value, dict | list):
+    value = _field(path, spec.input_schema, data) if path else None
+    if value is _MISSING:  # perhaps it came under an alias, and the run would exclude none that it should
+        raise InvalidInput(f'{spec.name} is exclusive by "{path}", so its input must have that field.')
+    if isinstance(value := jsonable(value), dict | list):
         raise InvalidInput(f'{spec.name} is exclusive by "{path}", which must be one value, such as an id.')
     text = "" if value is None else storable(to_text(value))
     if len(text) > MAX_NAME:
@@ -149,5 +153,9 @@ def _field(path: str, schema: Schema, data: bytes) -> Any:
     name, *rest = path.split(".")
     value = codec.decode(data).get(name, schema["properties"].get(name, {}).get("default"))
     for part in rest:
-        value = value.get(part) if isinstance(value, dict) else None
+        if not isinstance(value, dict):
+            return None
+        if part not in value:
+            return _MISSING
+        value = value[part]
     return value

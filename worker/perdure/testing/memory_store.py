@@ -219,6 +219,8 @@ class MemoryStore:
         elif run.descends_from(taken):
             self.fail(run, "DEADLOCK", f'The key "{new.key}" belongs to its ancestor, run {taken.id}.')
         else:
+            run.leader, run.part = taken, replace(new, exclusive=None)
+            self._begin(run, None, chain=None)
             self.follow(run, taken)
 
     def follow(self, run: StoredRun, leader: StoredRun) -> None:

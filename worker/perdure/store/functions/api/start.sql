@@ -25,8 +25,14 @@ BEGIN
         RAISE 'The input does not fit %: %', flow, problem USING ERRCODE = 'PD003';
     END IF;
 
-    IF f.exclusive <> '' AND jsonb_typeof(input #> string_to_array(f.exclusive, '.')) IN ('object', 'array') THEN
+    path := string_to_array(f.exclusive, '.');
+    IF path <> '{}' AND jsonb_typeof(input #> path) IN ('object', 'array') THEN
         RAISE '% is exclusive by "%", which must be one value, such as an id.', flow, f.exclusive USING ERRCODE = 'PD003';
+    ELSIF EXISTS (
+        SELECT FROM generate_series(2, cardinality(path)) depth
+        WHERE jsonb_typeof(input #> path[:depth - 1]) = 'object' AND input #> path[:depth] IS NULL
+    ) THEN
+        RAISE '% is exclusive by "%", so its input must have that field.', flow, f.exclusive USING ERRCODE = 'PD003';
     END IF;
 
     path := string_to_array(f.concurrency_key, '.');
