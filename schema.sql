@@ -953,7 +953,7 @@ CREATE TABLE perdure.exclusive_keys (
     holder    uuid,      -- the run, or the first of its continue_as chain
     handed    bigint[],  -- the messages that the holder got from the run before it
     PRIMARY KEY (workspace, key)
-);
+) WITH (vacuum_truncate = false);  -- that would lock the table, and perdure.try_lock_key does not wait
 
 -- Runs whose key, or whose leader, was locked when it had to be looked at: see perdure.recheck.
 CREATE TABLE perdure.rechecks (
