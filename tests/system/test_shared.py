@@ -1,6 +1,7 @@
 """Runs that share a process: all works as it does alone, and one that does harm is found alone."""
 
 import asyncio
+from contextlib import AsyncExitStack
 
 import psutil
 import pytest
@@ -69,7 +70,8 @@ async def test_output_and_transactions_go_to_the_right_run(cluster, effects):
 
     await results([*talkers.values(), *[await cluster.start("booking", cents=cents) for cents in range(10)]])
     for word, run in talkers.items():
-        expected = [f"{how} {word}" for how in ("flow", "print", "logged", "async child", "thread", "child", "def")]
+        ways = ("flow", "print", "logged", "async child", "thread", "child", "passed on", "def")
+        expected = [f"{how} {word}" for how in ways]
         assert sorted(line.message for line in await run.logs()) == sorted(expected)
     assert await cluster.sql("SELECT array_agg(cents ORDER BY cents) FROM ledger") == list(range(10))
 
@@ -87,6 +89,18 @@ async def test_workspaces_never_share_a_process_and_take_turns_when_there_are_to
             assert [line.message for line in await runs[0].logs()] == ["[secret:TOKEN]"]
             found.append(pid)
     assert len(set(found)) == 4
+
+
+async def test_workspaces_whose_runs_never_wait_still_take_turns(cluster, effects):
+    await cluster.worker("shared", *ONE, "--slots", "1")
+    async with AsyncExitStack() as stack:
+        clients = [await stack.enter_async_context(perdure.Client(cluster.url, workspace=name)) for name in "abcd"]
+        runs = await asyncio.gather(*(client.start("stepping", {"name": "enough"}) for client in clients))
+        for run in runs:
+            await effects.seen("peek", run=run)
+        effects.open("enough")
+        await results(runs)
+    assert len({(peek.run, peek.step) for peek in effects.all("peek")}) == len(effects.all("peek"))
 
 
 async def test_a_locked_secret_pauses_its_run_alone(cluster, effects, monkeypatch):
@@ -122,6 +136,41 @@ async def test_cancels_and_time_outs_stop_one_run_and_all_that_it_began(cluster,
     assert len(effects.all("neighbour")) == 3
     assert len(effects.all("overrunning")) == 4
     assert not worker.events("a shared process is lost, and its runs go on in processes of their own")
+
+
+async def test_a_library_cleans_up_after_a_run_that_is_stopped(cluster):
+    await cluster.worker("shared", *ONE)
+    pid = await cluster.result("querying", seconds=0)
+    with pytest.raises(perdure.RunFailed, match="passed its timeout"):
+        await cluster.result("querying", seconds=1000)
+
+    assert await cluster.result("querying", seconds=0) == pid
+
+
+async def test_only_what_a_timed_out_step_itself_left_behind_costs_the_process(cluster, effects):
+    await cluster.worker("shared", *ONE)
+    effects.open("neighbour")
+    pid = await cluster.result("neighbour")
+    await cluster.start("threading_neighbour")
+    tidy = await cluster.start("late", how="sleep")
+    await effects.seen("overrunning")
+    effects.open("thread")
+
+    assert await tidy.result(PATIENCE) == "timed out"
+    assert [claim.ended for claim in (await tidy.info()).claims] == ["completed"]
+    assert await cluster.result("neighbour") == pid
+    assert await cluster.result("late", how="task") == "timed out"
+    assert await cluster.result("neighbour") != pid
+
+
+async def test_runs_share_again_after_the_fork_server_has_died(cluster, effects):
+    await cluster.worker("shared", *ONE, "--slots", "1")
+    runs = await start_neighbours(cluster, effects, 3)
+    psutil.Process(effects.all("neighbour")[0].pid).parent().kill()
+
+    await effects.seen("neighbour", 6)
+    effects.open("neighbour")
+    assert len(set(await results(runs))) == 1
 
 
 @pytest.mark.parametrize("how", ["def in one long call", "thread"])

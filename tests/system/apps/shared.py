@@ -9,12 +9,14 @@ import sys
 import threading
 import time
 
+import asyncpg
+
 import perdure
 from perdure import flow, step
-from tests.support.effects import blocking_gate, effect, gate
+from tests.support.effects import blocking_gate, effect, gate, is_open
 
 shared = flow(isolation="shared")
-BACKGROUND = []
+BACKGROUND, POOLS = [], []
 
 
 @perdure.lifespan
@@ -57,6 +59,7 @@ async def talk(word: str) -> None:
 @step
 def talk_in_thread(word: str) -> None:
     subprocess.run(["sh", "-c", 'echo child "$0" >&2', word], check=True)
+    subprocess.run(["echo", "passed on", word], stdout=sys.stdout, check=True)
     print("def", word, file=sys.stderr)
 
 
@@ -117,6 +120,44 @@ async def late(how: str) -> str:
 @flow(isolation="shared", timeout=1)
 async def too_long() -> int:
     return await held("too long")
+
+
+@step
+async def query(seconds: float) -> int:
+    if not POOLS:
+        POOLS.append(await asyncpg.create_pool(os.environ["PERDURE_DATABASE_URL"], min_size=1, max_size=1))
+    async with POOLS[0].acquire() as connection, connection.transaction():
+        await connection.execute("SELECT pg_sleep($1)", seconds)
+    return os.getpid()
+
+
+@flow(isolation="shared", timeout=1)
+async def querying(seconds: float) -> int:
+    return await query(seconds)
+
+
+@step
+async def start_thread() -> None:
+    await gate("thread")
+    threading.Thread(target=time.sleep, args=[1000], daemon=True).start()
+
+
+@shared
+async def threading_neighbour() -> None:
+    await start_thread()
+
+
+@step
+async def peek(name: str) -> bool:
+    effect("peek")
+    await asyncio.sleep(0.1)
+    return is_open(name)
+
+
+@shared
+async def stepping(name: str) -> None:
+    while not await peek(name):
+        pass
 
 
 @step

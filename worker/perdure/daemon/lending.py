@@ -67,8 +67,12 @@ class Quota:
         return self._lender.broken
 
     @property
-    def has_queue(self) -> bool:
-        return bool(self._waiting)
+    def is_full(self) -> bool:
+        return len(self._admitted) >= self._size
+
+    @property
+    def queued(self) -> int:
+        return len(self._waiting)
 
     def request(self, tenant: Tenant, workspace: str, secrets_stamp: int) -> None:
         self._waiting[tenant] = workspace, secrets_stamp

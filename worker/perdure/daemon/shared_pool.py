@@ -36,7 +36,7 @@ class SharedPool:
                 taking += 1
                 if serves == wanted and (best is None or process.load < best.load):
                     best = process
-        if best and not (best.load and taking < self._settings.shared_processes):
+        if best and (not best.load or taking >= self._settings.shared_processes or self._quota.is_full):
             self._homes[tenant] = best
             best.add(tenant)
         else:
@@ -44,13 +44,14 @@ class SharedPool:
             self._processes[process] = wanted
             process.add(tenant)
             self._quota.request(process, *wanted)
-            if self._quota.has_queue:
-                self._make_room()
+            self._make_room()
 
     def _make_room(self) -> None:
-        taking = [process for process in self._processes if process.started and not process.draining]
-        if taking:
-            min(taking, key=lambda process: process.load).drain()
+        """For each process that waits for its turn, one that has had its own gives way."""
+        if queued := self._quota.queued:
+            started = [process for process in self._processes if process.started]
+            for process in sorted(started, key=lambda process: (not process.draining, process.load))[:queued]:
+                process.give_way()
 
     def _forget(self, process: SharedProcess) -> None:
         del self._processes[process]
@@ -66,6 +67,7 @@ class SharedPool:
     def check(self, passed: float) -> None:
         for process in self._processes:
             process.check(passed)
+        self._make_room()
 
     def tidy(self) -> None:
         """Ends the processes that have long been empty, except the newest."""

@@ -8,6 +8,7 @@ gets a process of its own, where the one at fault is found alone.
 from __future__ import annotations
 
 import asyncio
+import math
 from collections.abc import Callable
 from typing import cast
 
@@ -20,6 +21,7 @@ from perdure.executor.protocol import uptime
 from perdure.model.limits import format_size
 
 _STOP_LIMIT = 2.0  # seconds for a run's tasks to end, where a process of its own would be killed at once
+_TURN = 2.0  # seconds for which a process keeps its runs although another waits, so that each makes progress
 
 
 class Seat:
@@ -65,7 +67,7 @@ class Seat:
         elif tenant:
             tenant.receive(message)
 
-    def evict(self, why: str) -> None:
+    def evict(self, why: str | None) -> None:
         tenant = self._tenant
         self.close()
         if tenant:
@@ -93,6 +95,7 @@ class SharedProcess:
         self._silence = 0.0  # seconds since its loop last said that it turns
         self._verdict: str | None = None  # why the daemon killed it
         self._closed = False
+        self._turn_ends = math.inf
         self.draining = False  # it takes no more runs, and ends with its last
         self.last_used = uptime()
 
@@ -135,6 +138,14 @@ class SharedProcess:
         self.draining = True
         self._close_if_drained()
 
+    def give_way(self) -> None:
+        """Drains it. Once it has had its turn, its runs are released at their next step boundary."""
+        self.drain()
+        if uptime() > self._turn_ends:
+            self._turn_ends = math.inf
+            for seat in self._seats.values():
+                seat.send(protocol.Stop())
+
     def check(self, passed: float) -> None:
         """`passed` is the planned time since the last check, so that a freeze of the machine is no silence."""
         if self._seats and self._executor and self._executor.pid:
@@ -161,6 +172,7 @@ class SharedProcess:
     def move_in(self, place: Place) -> None:
         self._executor = cast(Executor, place)  # the pool lends whole executors
         self._executor.share(self._seats)
+        self._turn_ends = uptime() + _TURN
         while self._waiting:
             del self._waiting[tenant := next(iter(self._waiting))]
             self.add(tenant)
@@ -178,10 +190,10 @@ class SharedProcess:
                 self.drain()
 
     def executor_died(self, code: int | None, eviction: str | None = None) -> None:
-        why = self._verdict or ("was ended" if code is None else f"ended with {describe_exit(code)}")
-        if self._seats:
+        # If it ended with its fork server, no run is suspect, and all may share again.
+        why = self._verdict or (None if code is None else f"ended with {describe_exit(code)}")
+        if why and self._seats:
             log.warning("a shared process is lost, and its runs go on in processes of their own", why=why)
-        self._verdict = why
         self.drain()
         for seat in list(self._seats.values()):
             seat.evict(why)

@@ -139,6 +139,11 @@ class Executor:
         change = self._state.change()
         return f"a run changed {change}" if change else self._worn
 
+    def wear_out(self, why: str) -> None:
+        self._worn = why
+        if self._pulse:  # a shared process says so at once, or the run's retry would come back to it
+            self.send(protocol.Alive(why))
+
     def _read(self) -> None:
         if (frames := self.channel.read()) is None:
             os._exit(0)
@@ -182,7 +187,7 @@ class Executor:
         if host := self._hosts.pop(seat, None):
             if host.has_thread_steps:
                 # They are stopped by an exception at any line, which may leave a library's state half changed.
-                self._worn = "a step was interrupted in its thread"
+                self.wear_out("a step was interrupted in its thread")
             unwinding = asyncio.Task(host.abandon(patience), context=Context())
             self._unwinding.add(unwinding)
             unwinding.add_done_callback(functools.partial(self._unwound, seat))
@@ -218,10 +223,9 @@ class Executor:
             host.halt(str(error))
 
     def _on_output(self, stream: str, text: str) -> None:
-        # In a shared process there is no telling who wrote it, unless it holds one run.
-        hosts = list(self._hosts.values()) if len(self._hosts) == 1 else []
-        if hosts:
-            hosts[0].keep_output(stream, text)
+        # In a shared process there is no telling who wrote it: it may be a run that has just ended.
+        if host := self._hosts.get(0):
+            host.keep_output(stream, text)
         else:
             self.report_output(text)
 

@@ -208,10 +208,10 @@ class DaemonHost:
 
     def abandon(self, patience: float) -> Coroutine[Any, Any, None]:
         """Cancels the run's steps at once. What it returns ends when they have unwound."""
-        with self._lock:
-            self._tell = _discard
         attempts = self._attempts
-        unwinding = [work for attempt in attempts for work in attempt.abandon()]
+        with self._lock:  # so that no thread is interrupted while it sends a frame, which holds other runs' messages
+            self._tell = _discard
+            unwinding = [work for attempt in attempts for work in attempt.abandon()]
         for waiter in self._requests.values():
             waiter.cancel()
         if self._execution and not self._execution.closed:
@@ -221,12 +221,10 @@ class DaemonHost:
     async def _unwind(self, attempts: list[Attempt], steps: asyncio.Future[Any], patience: float) -> None:
         if self._seat:
             # No kill of the process follows, so all else that the steps began is stopped here.
-            await asyncio.wait([steps], timeout=patience)
-            leftovers = [work for attempt in attempts for work in attempt.cancel_offspring()]
-            if self._spawned:
-                await self._spawned.stop(attempts)
-                self._spawned.close()
-            await asyncio.gather(*leftovers, return_exceptions=True)
+            if await self.spawned.stop(attempts, steps, patience):
+                # It may have been a pool's or a client's, which the step was the first to use.
+                self._executor.wear_out("a task or a subprocess that a stopped step began had to be ended")
+            self.spawned.close()
         await steps
         if "data_environment" in vars(self):
             self.data_environment.close()

@@ -1,4 +1,4 @@
-"""Which step started a subprocess or a thread, in a process that many runs share.
+"""What each step has started, in a process that many runs share, and how to stop it.
 
 Where a run has a process of its own, all output on descriptors 1 and 2 is its own, and killing the process stops all
 that it began. A shared process has to keep track instead.
@@ -12,8 +12,9 @@ import inspect
 import os
 import signal
 import subprocess
+import sys
 import threading
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -22,16 +23,21 @@ from perdure.engine.steps.attempt import Attempt
 from perdure.engine.steps.threads import POOL_PREFIX
 from perdure.executor import processes
 from perdure.executor.output import Pipes
+from perdure.executor.protocol import uptime
+
+# Seconds for stopped steps to unwind, and then for their tasks to end, before those are cancelled. Together they must
+# leave time within the daemon's limit for a stop.
+_UNWIND, _SETTLE = 1.0, 0.5
 
 
 class _Child(NamedTuple):
     attempt: Attempt
     is_alive: Callable[[], bool]
-    pid: int | None  # None for a thread
+    pid: int
 
 
 class Spawned:
-    """The subprocesses and threads of one run's steps."""
+    """The subprocesses of one run's steps."""
 
     def __init__(self, receive: Callable[[str, str], None]) -> None:
         self._receive = receive
@@ -44,21 +50,43 @@ class Spawned:
             self.pipes = self.pipes or Pipes(self._receive)
             return self.pipes.writers[stream]
 
-    def add(self, attempt: Attempt, is_alive: Callable[[], bool], pid: int | None = None) -> None:
+    def add(self, attempt: Attempt, is_alive: Callable[[], bool], pid: int) -> None:
         with self._lock:
             self._children = [*(child for child in self._children if child.is_alive()), _Child(attempt, is_alive, pid)]
 
     def has_subprocesses(self) -> bool:
-        return any(child.pid and child.is_alive() for child in self._children)
+        return any(child.is_alive() for child in self._children)
 
-    async def stop(self, attempts: Container[Attempt]) -> None:
-        """Kills the subprocesses of these attempts. Returns when those and their threads have ended."""
-        while left := [child for child in self._children if child.attempt in attempts and child.is_alive()]:
-            for child in left:
-                for pid in [child.pid, *processes.descendants(child.pid)] if child.pid else ():
-                    with suppress(OSError):
-                        os.kill(pid, signal.SIGKILL)
+    async def stop(self, attempts: list[Attempt], steps: asyncio.Future[Any], patience: float) -> bool:
+        """Ends all that these interrupted attempts began. Returns whether that took force.
+
+        Libraries clean up in tasks of their own: asyncpg cancels its query in one, and SQLAlchemy gives its connection
+        back in one. To cancel those would leave the step hanging, or a pool that other runs use a connection short. So
+        tasks are cancelled last, and only if they do not end by themselves.
+        """
+        await asyncio.wait([steps], timeout=patience)
+        forced = self._kill(attempts)
+        await asyncio.wait([steps], timeout=max(0, _UNWIND - patience))
+        settled, cancelled = uptime() + _SETTLE, set[object]()
+        while True:
+            killed = self._kill(attempts)
+            work = [work for attempt in attempts for work in attempt.offspring]
+            threads = any(thread.is_alive() for attempt in attempts for thread in attempt.threads)
+            if steps.done() and not (killed or work or threads):
+                return forced or bool(cancelled)
+            forced |= killed
+            if uptime() > settled:
+                cancelled.update([each for each in work if each not in cancelled and each.cancel()])
             await asyncio.sleep(0.02)
+
+    def _kill(self, attempts: list[Attempt]) -> bool:
+        """Returns whether they had any subprocess left."""
+        left = [child for child in self._children if child.attempt in attempts and child.is_alive()]
+        for child in left:
+            for pid in [child.pid, *processes.descendants(child.pid)]:
+                with suppress(OSError):
+                    os.kill(pid, signal.SIGKILL)
+        return bool(left)
 
     def close(self) -> None:
         if self.pipes:
@@ -80,7 +108,7 @@ def track_spawning(loop: asyncio.AbstractEventLoop, spawned_by: Callable[[Attemp
     def start(thread: threading.Thread) -> None:
         start_thread(thread)
         if not thread.name.startswith(POOL_PREFIX) and (attempt := calling_step()):
-            spawned_by(attempt).add(attempt, thread.is_alive)
+            attempt.threads.append(thread)
 
     @functools.wraps(open_process)
     def popen(*args: Any, **kwargs: Any) -> None:
@@ -111,5 +139,8 @@ def track_spawning(loop: asyncio.AbstractEventLoop, spawned_by: Callable[[Attemp
 def _capture(options: dict[str, Any], spawned: Spawned, *, default: int | None) -> None:
     """Gives a subprocess the run's pipes in place of the streams that it would inherit."""
     for stream in ("stdout", "stderr"):
-        if options.get(stream, default) is None:
+        given = options.get(stream, default)
+        if given is None:
             options[stream] = spawned.descriptor(stream)
+        elif given is sys.stdout or given is sys.stderr:
+            options[stream] = spawned.descriptor("stdout" if given is sys.stdout else "stderr")

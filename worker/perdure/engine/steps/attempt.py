@@ -90,6 +90,11 @@ class Attempt:
         self._offspring.add(work)
         work.add_done_callback(self._offspring.discard)
 
+    @functools.cached_property
+    def threads(self) -> list[threading.Thread]:
+        """Those that the body started. Only a shared process keeps track."""
+        return []
+
     def count_rows(self, rows: int) -> None:
         self._rows = (self._rows or 0) + rows
 
@@ -128,12 +133,10 @@ class Attempt:
     def in_thread(self) -> bool:
         return self._job is not None
 
-    def cancel_offspring(self) -> list[asyncio.Future[Any]]:
-        """Cancels the tasks and thread jobs that the body made, and returns them to wait for."""
-        offspring = list(self._offspring)
-        for work in offspring:
-            work.cancel()
-        return [asyncio.wrap_future(work) for work in offspring]
+    @property
+    def offspring(self) -> list[asyncio.Future[Any] | Future[Any]]:
+        """The tasks and thread jobs that the body made, and that have not ended."""
+        return list(self._offspring)
 
     def _interrupt(self) -> None:
         # A thread cannot be interrupted, and a task that has not begun sees `cancelling` for itself.
@@ -200,7 +203,8 @@ class Attempt:
             self.progress = await call.open_output().begin_again()
         if step.is_timed and self._deadline is None:
             # Only now, since a transaction's wait for its connection is not the step's time.
-            self._threads_before = frozenset(threading.enumerate())
+            if not self.execution.run.shared:
+                self._threads_before = frozenset(threading.enumerate())
             self._watching = threading.RLock()
             self._start_clock(step.timeout or math.inf)
         body = self.execution.host.body_of(step)
@@ -346,8 +350,10 @@ class Attempt:
         """Whether something that the interrupted body began may still be running."""
         if self._offspring or self.execution.host.has_subprocesses():
             return True
-        started = set(threading.enumerate()) - self._threads_before if self._timed_out else ()
-        return any(not thread.name.startswith(POOL_PREFIX) for thread in started)
+        if not self._timed_out:
+            return False
+        started = self.threads if self.execution.run.shared else set(threading.enumerate()) - self._threads_before
+        return any(thread.is_alive() and not thread.name.startswith(POOL_PREFIX) for thread in started)
 
     def _watch(self, entry: Entry, seconds: float) -> None:
         with self._watching:
