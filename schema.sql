@@ -658,7 +658,8 @@ FROM perdure.runs r, regexp_matches(r.reason, 'for attempt (\d{1,9}) of step "([
 WHERE r.status = 'waiting'
 ON CONFLICT DO NOTHING;
 UPDATE perdure.runs SET has_dependents = true, wake_at = CASE WHEN ready_at IS NULL THEN now() END
-WHERE id IN (SELECT run_id FROM perdure.backoffs);
+WHERE id IN (SELECT run_id FROM perdure.backoffs)
+   OR status = 'waiting' AND reason ~ ', and [0-9,]+ more$';  -- the reason names only three waits
 
 -- A flow or a queue that an operator has suspended. Once it is lifted, the row stays while its runs are let out.
 CREATE TABLE perdure.suspensions (
@@ -1683,6 +1684,14 @@ BEGIN
     RETURN oldest;
 END $$;
 
+-- Each suspension with the versions of the flows that it covers. A flow may be here twice: by its name and its queue.
+CREATE OR REPLACE VIEW perdure.suspended_flows AS
+SELECT s.*, f.id AS flow_id
+FROM perdure.suspensions s, LATERAL (
+    SELECT id FROM perdure.flows
+    WHERE workspace IN ('', s.workspace) AND s.name = CASE s.kind WHEN 'flow' THEN name ELSE queue END
+) f;
+
 -- Picks up to p_want ready runs of a flow that has a concurrency or rate limit. A run counts against the concurrency
 -- limit for as long as it is leased, so a crash cannot leak a permit.
 --
@@ -1699,7 +1708,7 @@ DECLARE
     key_gate text;
     rate_gate text;
     closed text;
-    any_suspension bool := EXISTS (SELECT FROM perdure.suspensions WHERE workspace > '');
+    suspended bool := EXISTS (SELECT FROM perdure.suspended_flows WHERE workspace > '' AND flow_id = p_flow);
 BEGIN
     PERFORM perdure.lock_limits();
     FOR candidate IN
@@ -1745,7 +1754,7 @@ BEGIN
         PERFORM FROM perdure.runs WHERE id = candidate.id AND num_nonnulls(ready_at) = 1
             AND (coalesce(cleanup_until, deadline) <= now()) IS NOT TRUE FOR UPDATE SKIP LOCKED;
         CONTINUE WHEN NOT FOUND;
-        CONTINUE WHEN any_suspension AND perdure.set_aside(ARRAY[candidate.id]) = '{}';
+        CONTINUE WHEN suspended AND perdure.set_aside(ARRAY[candidate.id]) = '{}';
         IF closed IS NOT NULL THEN
             UPDATE perdure.runs SET gate = closed WHERE id = candidate.id;
             PERFORM set_config('perdure.gated', 'yes', true);  -- tells the daemon to claim again
@@ -1787,7 +1796,7 @@ DECLARE
     began timestamptz;
     taken perdure.assignment;
     claimed perdure.assignment[] := '{}';
-    any_suspension bool := EXISTS (SELECT FROM perdure.suspensions WHERE workspace > '');
+    suspended bigint[] := ARRAY(SELECT flow_id FROM perdure.suspended_flows WHERE workspace > '');
 BEGIN
     FOREACH lane IN ARRAY perdure.lanes(p_worker, p_want, p_want_shared) LOOP
         room := least(lane.share, CASE WHEN lane.shared THEN p_want_shared ELSE p_want END);
@@ -1804,7 +1813,7 @@ BEGIN
                   AND (coalesce(cleanup_until, deadline) <= now()) IS NOT TRUE  -- the sweep is about to end it
                 ORDER BY priority DESC, created_at LIMIT room FOR UPDATE SKIP LOCKED
             );
-            IF any_suspension AND picked <> '{}' THEN
+            IF lane.flow_id = ANY (suspended) AND picked <> '{}' THEN
                 picked := perdure.set_aside(picked);
             END IF;
         END IF;
@@ -1849,14 +1858,6 @@ END $$;
 CREATE OR REPLACE FUNCTION perdure.claimable(id uuid, root_id uuid, diverged_builds text[], p_build text, p_root uuid)
 RETURNS bool LANGUAGE sql IMMUTABLE
 RETURN (diverged_builds IS NULL OR p_build <> ALL (diverged_builds)) AND (p_root IS NULL OR coalesce(root_id, id) = p_root);
-
--- Each suspension with the versions of the flows that it covers. A flow may be here twice: by its name and its queue.
-CREATE OR REPLACE VIEW perdure.suspended_flows AS
-SELECT s.*, f.id AS flow_id
-FROM perdure.suspensions s, LATERAL (
-    SELECT id FROM perdure.flows
-    WHERE workspace IN ('', s.workspace) AND s.name = CASE s.kind WHEN 'flow' THEN name ELSE queue END
-) f;
 
 -- Renews a daemon's leases, and reports on each run. With a NULL p_lease it only reports. `held` is NULL for a run
 -- whose row is locked: that lease was not renewed this time, but is not lost. Tokens are compared with IS NOT DISTINCT
@@ -3670,10 +3671,14 @@ CREATE OR REPLACE FUNCTION perdure.list_suspensions(p_workspace text, p_kind tex
 BEGIN
     RETURN QUERY
     SELECT s.kind, s.name, s.actor, s.reason, s.suspended_at, s.lifted_at, s.rate, (
-        SELECT count(*) FROM perdure.suspended_flows f
-        JOIN perdure.suspended_runs h ON h.flow_id = f.flow_id AND h.workspace = f.workspace
-        WHERE (f.workspace, f.kind, f.name) = (s.workspace, s.kind, s.name)
-          AND (SELECT r.status < 'paused' FROM perdure.runs r WHERE r.id = h.run_id))
+        SELECT count(*) FROM (
+            SELECT FROM perdure.suspended_flows f, LATERAL (
+                SELECT run_id FROM perdure.suspended_runs WHERE flow_id = f.flow_id AND workspace = f.workspace OFFSET 0
+            ) h
+            WHERE (f.workspace, f.kind, f.name) = (s.workspace, s.kind, s.name)
+              AND (SELECT r.status < 'paused' FROM perdure.runs r WHERE r.id = h.run_id)
+            LIMIT 10000
+        ) counted)
     FROM perdure.suspensions s
     WHERE s.workspace = p_workspace AND (p_kind IS NULL OR (s.kind, s.name) = (p_kind, p_name))
     ORDER BY s.suspended_at;
@@ -3788,8 +3793,11 @@ DECLARE
     held uuid[];
 BEGIN
     WITH taken AS (
-        UPDATE perdure.runs SET ready_at = NULL, gate = '', reason = coalesce(reason, '')
-        WHERE id = ANY (p_ids) AND perdure.is_suspended(id, workspace, flow_id)
+        -- Every unfinished run that is not in the queue must have a reason. perdure.run_summaries gives the words.
+        UPDATE perdure.runs r SET ready_at = NULL, gate = '', reason = coalesce(reason, '')
+        WHERE id = ANY (p_ids) AND (
+            (workspace, flow_id) IN (SELECT workspace, flow_id FROM perdure.suspended_flows WHERE lifted_at IS NULL)
+            OR (SELECT true FROM perdure.suspended_runs WHERE run_id = r.id))
         RETURNING id, workspace, flow_id, priority, created_at
     ), listed AS (
         INSERT INTO perdure.suspended_runs SELECT * FROM taken ON CONFLICT DO NOTHING
@@ -3802,15 +3810,30 @@ BEGIN
     RETURN ARRAY(SELECT unnest(p_ids) EXCEPT SELECT unnest(held));
 END $$;
 
--- Sets aside every ready run that a suspension covers, except one whose row is locked.
-CREATE OR REPLACE FUNCTION perdure.set_aside_all(p_workspace text, p_kind text, p_name text) RETURNS void LANGUAGE plpgsql AS $$
+-- Sets aside a batch of the runs that a suspension in force covers and that are ready or due. Returns whether there may
+-- be more. Claims would come to them too, but only a few at a time, and not while no worker is up.
+CREATE OR REPLACE FUNCTION perdure.set_aside_some(p_workspace text, p_kind text, p_name text) RETURNS bool LANGUAGE plpgsql
+SET jit = off AS $$
+DECLARE
+    most constant int := 2000;
+    flows bigint[] := ARRAY(
+        SELECT flow_id FROM perdure.suspended_flows
+        WHERE (workspace, kind, name) = (p_workspace, p_kind, p_name) AND lifted_at IS NULL);
+    ready uuid[];
 BEGIN
-    PERFORM perdure.set_aside(ARRAY(
-        SELECT r.id FROM perdure.suspended_flows s, LATERAL (
-            SELECT id FROM perdure.runs
-            WHERE flow_id = s.flow_id AND ready_at IS NOT NULL AND workspace = p_workspace COLLATE "C" FOR UPDATE SKIP LOCKED
-        ) r WHERE (s.workspace, s.kind, s.name) = (p_workspace, p_kind, p_name)
+    UPDATE perdure.runs SET ready_at = wake_at, wake_at = NULL WHERE id = ANY (ARRAY(
+        SELECT id FROM perdure.runs WHERE wake_at <= now() AND flow_id = ANY (flows) AND workspace = p_workspace COLLATE "C"
+        LIMIT most FOR UPDATE SKIP LOCKED
     ));
+    ready := ARRAY(
+        SELECT r.id FROM unnest(flows) covered (id), LATERAL (
+            SELECT id FROM perdure.runs
+            WHERE flow_id = covered.id AND ready_at IS NOT NULL AND workspace = p_workspace COLLATE "C"
+            ORDER BY gate, priority DESC, created_at LIMIT most FOR UPDATE SKIP LOCKED
+        ) r LIMIT most
+    );
+    PERFORM perdure.set_aside(ready);
+    RETURN cardinality(ready) = most;
 END $$;
 
 -- Suspends a flow or a queue. Doing so again changes who did it and why, and stops its runs from being let out.
@@ -3822,7 +3845,6 @@ BEGIN
     ON CONFLICT (workspace, kind, name) DO UPDATE SET
         actor = p_actor, reason = p_reason, lifted_at = NULL, rate = NULL, next_at = NULL,
         suspended_at = CASE WHEN s.lifted_at IS NULL THEN s.suspended_at ELSE now() END;
-    PERFORM perdure.set_aside_all(p_workspace, p_kind, p_name);
     PERFORM perdure.record(
         p_workspace, NULL, p_actor, 'suspend',
         nullif(concat_ws(': ', CASE p_kind WHEN 'queue' THEN 'queue ' || p_name END, p_reason), ''),
@@ -3848,12 +3870,6 @@ END $$;
 CREATE OR REPLACE FUNCTION perdure.unsuspend(p_workspace text, p_kind text, p_name text, p_rate float8, p_actor text)
 RETURNS text LANGUAGE plpgsql AS $$
 BEGIN
-    -- Runs that fell due while no worker was up must keep to the rate too.
-    UPDATE perdure.runs SET ready_at = wake_at, wake_at = NULL WHERE id = ANY (ARRAY(
-        SELECT id FROM perdure.runs WHERE wake_at <= now() AND perdure.is_suspended(id, workspace, flow_id)
-        FOR UPDATE SKIP LOCKED
-    ));
-    PERFORM perdure.set_aside_all(p_workspace, p_kind, p_name);
     UPDATE perdure.suspensions SET lifted_at = coalesce(lifted_at, now()), rate = p_rate, next_at = clock_timestamp()
     WHERE (workspace, kind, name) = (p_workspace, p_kind, p_name);
     IF NOT FOUND THEN
@@ -6123,14 +6139,14 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 46,
-    "digest": "31a06054e0816456",
+    "revision": 48,
+    "digest": "10204adc97a779ac",
     "sources": {
         "accept_bulk": "0820893559d89549",
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "1582b5ab6beba365",
         "add_table": "6f60f8847790b55d",
-        "admit": "0c3e369331f36935",
+        "admit": "282507bb634c90e6",
         "after_end": "7fed7a65d5249167",
         "announce_build": "5d198de25462410d",
         "answer": "4284d3444cf72f87",
@@ -6153,7 +6169,7 @@ UPDATE perdure.migrations SET functions = '{
         "check_replay": "2e42cdce4bd7f095",
         "check_transition": "056dc88c1e9abf2b",
         "checkpoint": "6f401640d33e8fcd",
-        "claim": "2c6cc8cbbcdec91a",
+        "claim": "3a97d56e9c3eb68c",
         "claimable": "007b35a3a732d60c",
         "claims_of": "eeef95f5fa73c14e",
         "clear": "40fbc85903070b76",
@@ -6237,7 +6253,7 @@ UPDATE perdure.migrations SET functions = '{
         "let_out": "13887fc8c0512cce",
         "lifecycle_reason": "b6ecbc44696a567c",
         "list_runs": "9ed20dbd67364cfd",
-        "list_suspensions": "b445515db02aafd8",
+        "list_suspensions": "bd0dc50603f5c4a0",
         "live_builds": "6e95b936434547ab",
         "live_holder": "5ecb721dfb2e1ed9",
         "live_triggers": "4d50a5ce612e3059",
@@ -6301,8 +6317,8 @@ UPDATE perdure.migrations SET functions = '{
         "send": "480f0fe207508c4b",
         "send_signal": "db4c54bb192e89a2",
         "serves": "e82273e090a09140",
-        "set_aside": "3a7242d2acca978d",
-        "set_aside_all": "e1c1c22c7312271c",
+        "set_aside": "1d9f8ac67f4f2a56",
+        "set_aside_some": "09ef9373d1db6503",
         "set_cleanup": "79510630df1d71a9",
         "settle_key": "d5e3e14b7cc5c49c",
         "shared_demand": "06d12917e7d5de4b",
@@ -6316,7 +6332,7 @@ UPDATE perdure.migrations SET functions = '{
         "store_output": "51f045f41d104823",
         "stored_field": "0519764a075787c6",
         "stream_news": "51cbafa96f90a11e",
-        "suspend": "5ac3a39808556065",
+        "suspend": "d3ff90244034fce8",
         "suspended_flows": "be039fa7df548064",
         "suspension_of": "17751be36215c5a7",
         "suspension_reason": "bc4fe82894571e95",
@@ -6342,7 +6358,7 @@ UPDATE perdure.migrations SET functions = '{
         "unneeded": "4d1cef62208d6438",
         "unpause": "14d076959c8108b3",
         "unread_signals": "1fbbe93fc121022b",
-        "unsuspend": "fdeb6f891e29c6f4",
+        "unsuspend": "31c4872926092cc4",
         "wait_for_standby": "4720d9c94576b9aa",
         "wanted_by_builds": "205dffa1b8eb4e7f",
         "with_declared": "380c1377dd184e9b",

@@ -39,6 +39,12 @@ async def checkout(order: str) -> str:
     return await ship(await charge(order))
 
 
+@flow
+async def taken_home(order: str) -> None:
+    await reserve(order)
+    await charge(order)
+
+
 @step
 async def hold() -> None:
     effect("hold")

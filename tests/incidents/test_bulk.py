@@ -10,6 +10,8 @@ import perdure
 from perdure.client import bulk
 from tests.support.waiting import PATIENCE, until
 
+PENDING = '{"status": ["pending"]}'
+
 
 async def accept(team, action, **filters):
     return await bulk.accept(team.client._session, bulk.Order.of(action, None, filters, bulk.Options()))
@@ -110,6 +112,20 @@ async def test_a_stopped_action_does_no_more_and_is_another_workspaces_secret(te
     assert await team.sql("SELECT count(*) FROM perdure.bulk_items WHERE action_id = $1", work.id) == 0
     some = team.perdure("replay", "--flow", "fragile")
     assert some.code == 1 and "--replays-per-minute" in some.err and "runs left" in some.err
+
+
+async def test_a_run_that_no_longer_matches_when_its_turn_comes_is_spared(team):
+    runs = await team.client.start_many([perdure.Start("quick", delay="1h")] * 2)
+    async with team.client._session.database.connection() as own, own.transaction():
+        await own.execute(
+            "SELECT perdure.accept_bulk($1, 'cancel', $2, false, 9, NULL, '{}', 'ada')", team.name, PENDING
+        )
+        await own.execute("SELECT perdure.pause($1, $2)", team.name, runs[0].id)
+    (work,) = await bulk.recent(team.client._session)
+    done = await progress(team, work, lambda work: work.finished_at)
+    assert (done.done, list(done.refusals)) == (1, [runs[0].id])
+    assert [(await run.info()).status for run in runs] == ["paused", "cancelled"]
+    assert [(one.by, one.action) for one in (await runs[1].info()).audit] == [("ada", "cancel")]
 
 
 async def test_a_child_that_its_parents_cancel_took_along_counts_as_cancelled(team):

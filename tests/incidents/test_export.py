@@ -43,7 +43,7 @@ async def test_an_export_holds_no_secret_and_no_open_link_and_still_replays(team
 
 
 async def test_a_test_replays_an_export_and_a_spoilt_file_is_refused_with_a_reason(team, tmp_path):
-    _, path = await exported(team, tmp_path, "checkout", {"order": "A"})
+    _, path = await exported(team, tmp_path, "taken_home", {"order": "A"})
     text = path.read_text()
 
     async def charges_first(order):
@@ -71,6 +71,6 @@ async def test_a_test_replays_an_export_and_a_spoilt_file_is_refused_with_a_reas
                 await simulator.verify(path)
 
         path.write_text(text)
-        simulator.replace(app.checkout, charges_first)
+        simulator.replace(app.taken_home, charges_first)
         with pytest.raises(NotDurable, match='the log has step "reserve"'):
             await simulator.verify(str(path))

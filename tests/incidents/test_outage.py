@@ -17,6 +17,7 @@ async def test_an_operator_sees_an_outage_stops_the_flow_mends_its_runs_and_sees
 
     perdure("suspend", "--flow", "chekout").refused(2, "Did you mean checkout")
     assert perdure("suspend", "--flow", "checkout", "--reason", "The bank is down").code == 0
+    assert f"suspended by {me}" in perdure("flows").out
     late = [await client.start("checkout", {"order": f"late-{n}"}) for n in range(2)]
     await team.swept()
     for run in (runs[0], *late):

@@ -7,6 +7,11 @@ from perdure.client import suspending
 from tests.support.waiting import PATIENCE, until
 
 
+@perdure.flow
+async def unserved() -> None:
+    pass
+
+
 async def held(team, count):
     async def look():
         return sum(one.held for one in await suspending.suspensions(team.client._session)) == count
@@ -116,6 +121,16 @@ async def test_a_step_that_its_worker_had_to_kill_is_shown_as_retrying_until_it_
     await run.retry()
     await team.reaches(run, "waiting", reason="go")
     assert await team.client.runs(retrying=True) == []
+
+
+async def test_runs_that_no_worker_has_come_to_keep_to_the_rate_too(team):
+    client = team.client
+    await client.start_many([perdure.Start(unserved())] * 3)
+    await client.suspend(flow="unserved")
+    await client.start_many([perdure.Start(unserved()), perdure.Start(unserved(), delay=0.001)])
+    await client.unsuspend(flow="unserved", rate="1/h")
+    queued = "SELECT count(ready_at) + count(wake_at) = 1 FROM perdure.runs WHERE workspace = $1"
+    await until(lambda: team.sql(queued, team.name), "just one run to be let out")
 
 
 async def test_a_suspension_needs_one_flow_or_queue_that_exists(team):

@@ -118,6 +118,12 @@ async def test_a_poll_function_that_hangs_dies_or_raises_harms_nothing(cluster, 
     assert worker.events("the key is [secret:POLL_SECRET]") and SECRET not in worker.output
 
 
+async def test_a_worker_that_stops_lets_its_poll_processes_end_their_lifespans(cluster, effects):
+    worker = await watching(cluster, count={"type": "poll", "function": "count", "every": 3600})
+    await cluster.outputs("count", 1)
+    assert (await worker.stop(), len(noted(effects, "ended"))) == (0, 1)
+
+
 async def test_what_a_poll_function_started_dies_with_the_daemon(cluster, effects):
     worker = await watching(cluster, unruly={"type": "poll", "function": "unruly"})
     await until(lambda: noted(effects, "sleeper"))

@@ -6,10 +6,12 @@ from types import SimpleNamespace
 
 import pytest
 
+import perdure.triggers
 from perdure.web.api import ROUTES
 from perdure.web.server import application
 from tests.support.commands import Commands
 from tests.support.waiting import PATIENCE, until
+from tests.web.apps import shop
 from tests.web.callers import TRIAGE, Caller
 
 OPEN = {"/", "/static", "/wait/{token}", "/oauth/callback", "/hooks/{workspace}/{flow}"}
@@ -27,6 +29,7 @@ BODIES = {
     "suspend": {"flow": "triage"},
     "unsuspend": {"flow": "triage"},
     "backfill_schedule": {"from": "2020-01-01T00:00:00Z", "to": "2020-01-02T00:00:00Z"},
+    "send_to_flow": {"name": "go"},
     "emit_event": {"name": "paid"},
     "submit": {"value": {}},
     "query_run": {"sql": "SELECT * FROM same"},
@@ -86,6 +89,10 @@ async def test_another_workspaces_token_sees_and_changes_nothing(make_workspace)
     runs.append(await ours.run("held", "running", name="never"))
     await api.get(f"runs/{done.id}")  # its log is now in the server's cache
 
+    await api.post("suspend", flow="triage", reason=PRIVATE)
+    await ours.client.schedule(PRIVATE, shop.echo(PRIVATE), perdure.triggers.Schedule("@yearly"))
+    work = await api.post("bulk", action="resume", tag=PRIVATE)
+
     async def everything():
         client = ours.client
         infos = [await run.info(steps=False) for run in runs]
@@ -94,10 +101,17 @@ async def test_another_workspaces_token_sees_and_changes_nothing(make_workspace)
     before, stranger = await everything(), await theirs.api()
     for run_id in (*(run.id for run in runs[:2]), done.id[:8]):
         for route, answer in (await walk(stranger, run_id)).items():
-            if re.search("/(runs|graphs|tokens|bulk)/{", route.path):
+            if re.search("/(runs|graphs|tokens|bulk|schedules)/{", route.path):
                 assert answer.status == 404, (route.path, answer)
-            told = answer.text.replace(run_id, "")
+            told = re.sub(f'{run_id}|There is no run [-0-9a-f]+|"[-0-9a-f]+":', "", answer.text)  # what it asked about
             assert not re.search("|".join([PRIVATE, ours.name, '"ours",', *(run.id for run in runs)]), told), route.path
+    for method, path in [("GET", f"bulk/{work['id']}"), ("POST", f"schedules/{PRIVATE}/pause")]:
+        assert (await stranger.send(method, path)).status == 404
+
+    async def their_bulk_cancels_are_refused():
+        return all(work["refused"] for work in (await stranger.get("bulk"))["items"])
+
+    await until(their_bulk_cancels_are_refused)
     for query in ({"tag": PRIVATE}, {"status": "waiting"}, {"flow": "echo"}, {"cursor": runs[-1].id}):
         assert (await stranger.get("runs", **query))["items"] == []
     assert not any(hour["completed"] for hour in (await stranger.get("outcomes"))["items"])

@@ -100,6 +100,30 @@ async def test_many_runs_are_cancelled_and_replayed_by_filter_or_by_id(workspace
     assert list((await api.post("runs/replay", status=["cancelled"], tag="eu"))["started"]) == [second]
 
 
+async def test_an_incident_is_run_through_the_api_and_recorded_under_the_tokens_name(workspace):
+    api, client = await workspace.api("operator", "ada"), workspace.client
+    await client.publish(
+        "name: tick\ntrigger: {type: schedule, cron: '@yearly'}\nsteps: [{name: a, use: value, with: {value: 1}}]"
+    )
+
+    assert (await api.post("suspend", flow="tick", reason="Why"))["by"] == "ada"
+    await api.post("schedules/tick/pause")
+    fired = await api.post("schedules/tick/fire")
+    period = {"from": "2020-01-01T00:00:00Z", "to": "2021-06-01T00:00:00Z"}
+    assert (await api.post("schedules/tick/backfill", **period))["started"] == 2
+    assert await api.post("bulk/count", action="pause", flow="tick") == {"count": 3}
+    assert (await api.send("POST", "bulk", {"action": "cancel"})).status == 422
+    work = await api.post("bulk", action="cancel", ids=[fired["id"]], reason="Not now")
+    with pytest.raises(perdure.RunCancelled, match="Not now"):
+        await workspace.result(fired["id"])
+    assert (await api.get("bulk"))["items"][0]["id"] == work["id"]
+    assert (await api.post("unsuspend", flow="tick", rate="100/s"))["rate"] == 100
+    await api.post("schedules/tick/resume")
+
+    actions = ", ".join(done.action for done in reversed(await client.audit()) if done.by == "ada")
+    assert actions.replace("schedule ", "") == "suspend, pause, fire, backfill, bulk cancel, unsuspend, resume"
+
+
 async def test_the_steps_that_ran_because_of_a_failure_are_named_before_and_after_its_replay(workspace):
     api, run = await workspace.api("operator"), await workspace.run("refunded", "failed")
 

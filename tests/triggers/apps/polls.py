@@ -3,17 +3,25 @@
 import json
 import os
 import subprocess
+import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from perdure import flow, secret, step
+from perdure import flow, lifespan, secret, step
 from perdure.model.triggers import parse_trigger
 from tests.support.effects import blocking_gate, is_open
 
 
 def note(name, pid):
     (Path(os.environ["EFFECTS"]) / f"{name}-{pid}").touch()
+
+
+@lifespan
+def noting():
+    yield
+    if "perdure.triggers.poll_process" in sys.orig_argv:
+        note("ended", os.getpid())
 
 
 @dataclass

@@ -10,6 +10,7 @@ from perdure.cli.terminal import ago, counted, instant, show_table, span
 
 if TYPE_CHECKING:
     from perdure.client.client import Client
+    from perdure.model.incidents import Suspension
     from perdure.model.runs import FlowInfo
     from perdure.model.triggers import TriggerInfo
 
@@ -18,18 +19,30 @@ if TYPE_CHECKING:
 @options.as_json
 async def flows(client: Client, as_json: bool) -> None:
     """List the known flows and their versions."""
-    found = await client.flows()
+    from perdure.client.suspending import suspensions
+
+    found, suspended = await client.flows(), await suspensions(client._session)
     headers = ["flow", "version", "kind", "queue", "workers", "limits", "note"]
-    show_table(as_json, found, "No flows yet. Start a worker that serves some.", headers, map(_flow_row, found))
+    rows = (_flow_row(flow, suspended) for flow in found)
+    show_table(as_json, found, "No flows yet. Start a worker that serves some.", headers, rows)
 
 
-def _flow_row(flow: FlowInfo) -> tuple[object, ...]:
+def _suspension(one: Suspension) -> str:
+    if one.lifted_at:
+        return f"Unsuspended, with {one.describe_held()} still held"
+    return f"{one.kind.capitalize()} suspended by {one.by} {ago(one.suspended_at)}" + (
+        f": {one.reason}" if one.reason else ""
+    )
+
+
+def _flow_row(flow: FlowInfo, suspended: list[Suspension]) -> tuple[object, ...]:
     limits = [
         flow.concurrency and f"{flow.concurrency} at once" + (f" per {k}" if (k := flow.concurrency_key) else ""),
         flow.rate_period and f"{flow.rate_count} starts in {span(flow.rate_period)}",
         flow.spend_cap and f"spent {flow.spent:g} of {flow.spend_cap:g}",
     ]
     notes = [
+        *(_suspension(one) for one in suspended if one.name == (flow.name if one.kind == "flow" else flow.queue)),
         flow.safety_pause and f"Paused (safety): {flow.safety_pause}",
         not flow.enabled and "Switched off",
         not flow.workers and "No live worker",

@@ -10,7 +10,7 @@ from perdure.cli import options
 from perdure.cli.bulk import Choice, one_or_many
 from perdure.cli.control import report_status
 from perdure.cli.options import client_command, option, read_json
-from perdure.cli.terminal import counted, report, say, write
+from perdure.cli.terminal import report, say, write
 
 if TYPE_CHECKING:
     from perdure.client.client import Client
@@ -41,7 +41,7 @@ async def unsuspend(client: Client, flow: str | None, queue: str | None, rate: s
     from perdure.client import suspending
 
     lifted = await suspending.unsuspend(client._session, flow, queue, int(rate) if rate and rate.isdecimal() else rate)
-    held = f"{counted(lifted.held, 'run')} to go on" + (f" at {rate}" if rate else "")
+    held = f"{lifted.describe_held()} to go on" + (f" at {rate}" if rate else "")
     report(as_json, lifted, f"Unsuspended the {lifted.kind} {lifted.name}, with {held}.")
 
 

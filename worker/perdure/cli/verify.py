@@ -69,7 +69,7 @@ async def _verdicts(url: str | None, workspace: str, app: App, given: tuple[str,
     from perdure.testing.verify import read_export, verify_export, verify_runs
 
     before_step = _pause if debug else None
-    files = [name for name in given if name.lower().endswith(".json") or os.path.isfile(name)]
+    files = [name for name in given if os.path.isfile(name) or (name.lower().endswith(".json") and not url)]
     verdicts = [await verify_export(read_export(Path(name)), app, before_step) for name in files]
     prefixes = [name for name in given if name not in files]
     if files and not prefixes:

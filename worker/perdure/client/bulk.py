@@ -226,6 +226,9 @@ async def _act_on_item(session: Session, work: Row, run_id: str) -> tuple[str | 
         made, other = await session.database.row("replay_made", run_id, new_id, None if matched else work["created_at"])
         if made or other:
             return None if made else f"Run {run_id} has been replayed meanwhile, as run {other}.", []
+    # A run that has recovered since a cancel of the retrying ones was accepted must be spared.
+    elif matched and await session.value("still_matches", run_id, work["filter"]) is False:
+        return f"Run {run_id} no longer matches the filters.", []
     try:
         return None, (await _act(session, action, run_id, options, matched, new_id))[1]
     except Unavailable:

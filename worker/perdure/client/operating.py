@@ -39,6 +39,7 @@ class OperatingMethods:
 
     async def cancel_many(
         self,
+        /,
         ids: Sequence[str] | None = None,
         *,
         flow: str | None = None,
@@ -59,6 +60,7 @@ class OperatingMethods:
 
     async def replay_many(
         self,
+        /,
         ids: Sequence[str] | None = None,
         *,
         flow: str | None = None,

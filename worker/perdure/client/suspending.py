@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from typing import TYPE_CHECKING
 
 from perdure.model import units
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from perdure.client.session import Session
 
 _CLAIM_UNDER_WAY = 0.1  # seconds for a daemon to hear of a run that it claimed just before the suspension
+_TIDYING = 3.0  # seconds spent on taking a backlog out of the queue; claims take out the rest
 
 
 async def suspensions(session: Session, kind: str | None = None, name: str | None = None) -> list[Suspension]:
@@ -32,12 +34,17 @@ async def suspend(session: Session, flow: str | None, queue: str | None, reason:
     session.notifier.send(Notice.CONTROL)
     await asyncio.sleep(_CLAIM_UNDER_WAY)
     session.notifier.send(Notice.CONTROL)
-    return Suspension(**row)
+    deadline = time.monotonic() + _TIDYING
+    while await session.value("set_aside_some", kind, name) and time.monotonic() < deadline:
+        pass
+    return next(iter(await suspensions(session, kind, name)), Suspension(**row))  # unless it is gone already
 
 
 async def unsuspend(session: Session, flow: str | None, queue: str | None, rate: str | int | None) -> Suspension:
     kind, name = _target(flow, queue)
     count, period = (None, 1.0) if rate is None else units.rate(rate)
+    while rate and await session.value("set_aside_some", kind, name):
+        pass  # only runs that are set aside keep to the rate
     (row,) = await session.fetch("unsuspend", kind, name, count and count / period, session.actor)
     if await session.database.value("let_out"):
         session.notifier.send(Notice.READY)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import msgspec
 
 Action = Literal["cancel", "pause", "resume", "retry", "replay"]
+MOST_COUNTED = 10_000  # as in perdure.list_suspensions
 
 
 class Suspension(msgspec.Struct, frozen=True, kw_only=True):
@@ -18,7 +19,10 @@ class Suspension(msgspec.Struct, frozen=True, kw_only=True):
     suspended_at: datetime
     lifted_at: datetime | None
     rate: float | None  # how many runs are let out a second, once it is lifted
-    held: int  # runs that would execute now, were it not for this
+    held: int  # runs that would execute now, were it not for this; they are counted up to MOST_COUNTED
+
+    def describe_held(self) -> str:
+        return f"{self.held:,} run{'s' * (self.held != 1)}{' or more' * (self.held == MOST_COUNTED)}"
 
 
 class Bulk(msgspec.Struct, frozen=True, kw_only=True):

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -22,6 +23,7 @@ log = structlog.get_logger()
 
 _MOST_PROCESSES = 4
 _IMPORT_TIMEOUT = 300.0
+_EXIT_TIMEOUT = 1.5  # less than the daemon gives the sidecar to stop
 
 
 class Call(msgspec.Struct):
@@ -88,6 +90,16 @@ class _Process:
             data += piece
         return bytes(data)
 
+    async def end(self) -> None:
+        """Lets an idle process end its app's lifespans, which it does when no more calls can come."""
+        try:
+            with suppress(OSError):  # it is gone, or it has taken too long
+                self._socket.shutdown(socket.SHUT_WR)
+                async with asyncio.timeout(_EXIT_TIMEOUT):
+                    await self._read(1)
+        finally:
+            self.kill()
+
     def kill(self) -> int:
         if self.child.returncode is None:
             processes.kill_group(self.child.pid)
@@ -124,7 +136,7 @@ class PollPool:
         while self._idle:
             if (process := self._idle.pop()).child.poll() is None and process.stamp == stamp:
                 return process
-            process.kill()
+            await process.end()
         process = _Process(self._apps, stamp)
         try:
             if error := (await process.ask(None, _IMPORT_TIMEOUT, "Importing the app")).error:
@@ -134,6 +146,6 @@ class PollPool:
             raise
         return process
 
-    def close(self) -> None:
-        while self._idle:
-            self._idle.pop().kill()
+    async def close(self) -> None:
+        idle, self._idle = self._idle, []
+        await asyncio.gather(*(process.end() for process in idle))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import atexit
 import inspect
 import io
 import os
@@ -17,7 +18,7 @@ from typing import Any
 
 import msgspec
 
-from perdure.engine.hooks import enter_lifespans
+from perdure.engine.lifespans import Lifespans
 from perdure.engine.signature import Signature
 from perdure.executor import processes
 from perdure.executor.app import App, load_app
@@ -29,8 +30,6 @@ from perdure.model.text import readable
 from perdure.model.triggers import Poll, function_name
 from perdure.triggers.payloads import explain
 from perdure.triggers.poll_pool import Answer, Call, frame
-
-_held: list[asyncio.Future[Any]] = []  # a loop keeps only weak references to its tasks
 
 
 def _find(app: App, call: Call) -> Callable[..., Any]:
@@ -70,22 +69,13 @@ def _answer(app: App, call: Call, runner: asyncio.Runner) -> Answer:
     return answer
 
 
-async def _hold_lifespans(entered: asyncio.Future[Context]) -> None:
-    async with enter_lifespans():
-        entered.set_result(copy_context())
-        await asyncio.Event().wait()
-
-
-def _start(apps: list[str], runner: asyncio.Runner) -> tuple[App, Context]:
+def _start(apps: list[str], lifespans: Lifespans, runner: asyncio.Runner) -> tuple[App, Context]:
     """The app, and the context that its lifespans have left. Raises AppError."""
-    app, loop = load_app(apps), runner.get_loop()
-    entered: asyncio.Future[Context] = loop.create_future()
-    holding: asyncio.Future[Any] = loop.create_task(_hold_lifespans(entered))
-    _held.append(holding)
-    loop.run_until_complete(asyncio.wait([entered, holding], return_when=asyncio.FIRST_COMPLETED))
-    if holding.done():
-        raise AppError(f"The app's lifespan failed: {holding.exception()!r}")
-    return app, entered.result()
+    app = load_app(apps)
+    try:
+        return app, runner.run(lifespans.enter(), context=copy_context())
+    except Exception as error:
+        raise AppError(f"The app's lifespan failed: {error!r}") from None
 
 
 def main() -> None:
@@ -97,9 +87,9 @@ def main() -> None:
     del sys.argv[1:]
     processes.die_with_parent(parent)
     # One loop for all calls, since the app may keep a client that is bound to it.
-    calls, runner = connection.makefile("rb"), asyncio.Runner()
+    calls, runner, lifespans = connection.makefile("rb"), asyncio.Runner(), Lifespans()
     try:
-        app, context = _start(apps, runner)
+        app, context = _start(apps, lifespans, runner)
     except PerdureError as error:
         connection.sendall(frame(Answer(error=str(error))))
         os._exit(1)
@@ -107,6 +97,8 @@ def main() -> None:
     while size := int.from_bytes(calls.read(4)):
         call = msgspec.msgpack.decode(calls.read(size), type=Call)
         connection.sendall(frame(context.run(run_thread_job, partial(_answer, app, call, runner))))
+    runner.run(lifespans.end())
+    atexit._run_exitfuncs()  # a normal exit would wait for the app's threads first
     os._exit(0)
 
 

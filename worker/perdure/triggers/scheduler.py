@@ -82,9 +82,9 @@ class Scheduler:
         for task in self._firings:
             task.cancel()
         await asyncio.gather(*self._firings, return_exceptions=True)
-        self._pool.close()
         with suppress(Unavailable):
             await self._database.fetch("extend_turns", tokens, 0)
+        await self._pool.close()
         await self._notifier.flush()
         await self._connections.close()
 

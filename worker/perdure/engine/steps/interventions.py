@@ -59,6 +59,7 @@ class Interventions:
         self.calls: dict[str, StepCall] = {}  # those that an operator can know of, until the flow has their outcome
         self._holds: dict[str, _Hold] = {}
         self._listening = False
+        self._woken = False
 
     def holds(self, call: StepCall) -> bool:
         """Whether a call that the log knows of must wait before it goes on. If so, it is begun again later."""
@@ -68,7 +69,7 @@ class Interventions:
         if (hold := self._holds.pop(call.key, None)) and hold.over:
             return False
         backs_off, now = noted.phase is Phase.RETRYING, execution.host.now()
-        if noted.epoch < execution.run.epoch and execution.run.mail:
+        if noted.epoch < execution.run.epoch and (backs_off or execution.run.mail or self._woken):
             self._listen()  # an outcome may have come while no worker had the run
         elif not backs_off:
             return False
@@ -84,6 +85,7 @@ class Interventions:
 
     def wake(self) -> None:
         """A message has come, which may be about a step that is running."""
+        self._woken = True
         self.calls.update({attempt.key: attempt.call for attempt in self._execution.steps.running if attempt.marked})
         if self.calls:
             self._listen()

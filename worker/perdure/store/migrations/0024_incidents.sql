@@ -29,7 +29,8 @@ FROM perdure.runs r, regexp_matches(r.reason, 'for attempt (\d{1,9}) of step "([
 WHERE r.status = 'waiting'
 ON CONFLICT DO NOTHING;
 UPDATE perdure.runs SET has_dependents = true, wake_at = CASE WHEN ready_at IS NULL THEN now() END
-WHERE id IN (SELECT run_id FROM perdure.backoffs);
+WHERE id IN (SELECT run_id FROM perdure.backoffs)
+   OR status = 'waiting' AND reason ~ ', and [0-9,]+ more$';  -- the reason names only three waits
 
 -- A flow or a queue that an operator has suspended. Once it is lifted, the row stays while its runs are let out.
 CREATE TABLE perdure.suspensions (

@@ -25,6 +25,9 @@ SELECT finished_at IS NOT NULL OR NOT EXISTS (SELECT FROM perdure.inbox WHERE id
     token IS NULL AND (status = 'paused' OR perdure.is_suspended(id, workspace, flow_id) OR NOT perdure.is_served(flow_id))
 FROM perdure.runs WHERE id = $2 AND workspace = $1
 
+-- name: set_aside_some
+SELECT perdure.set_aside_some($1, $2, $3)
+
 -- name: let_out
 SELECT perdure.let_out()
 
@@ -70,6 +73,12 @@ SELECT perdure.end_bulk_item($1, $2, $3, $4, $5::text::jsonb, $6)
 -- name: release_bulk
 UPDATE perdure.bulk_actions SET token = NULL, due_at = now() + make_interval(secs => $3), waiting = $4
 WHERE id = $1 AND token = $2 AND finished_at IS NULL
+
+-- name: still_matches
+-- Of a chain's live run, so not by when it was made or by its input. One that has ended is left for the action to judge.
+SELECT r.finished_at IS NOT NULL
+    OR perdure.keep_matching($1, $3::text::jsonb - '{since,until,input}'::text[], ARRAY[r.id]) <> '{}'
+FROM perdure.runs r WHERE r.id = (SELECT perdure.newest($1, $2))
 
 -- name: replay_made
 -- Whether the replay $2 exists, and another replay of the run $1, if it has one that was made since $3.

@@ -1,6 +1,6 @@
 """Suspensions, bulk actions, and the controls of schedules."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import msgspec
 
@@ -44,9 +44,10 @@ class Count(msgspec.Struct):
     count: int
 
 
-class Period(Body):
-    start: Instant = msgspec.field(name="from")
-    end: Instant = msgspec.field(name="to")
+if TYPE_CHECKING:
+    Period = Body
+else:
+    Period = msgspec.defstruct("Period", [("from", Instant), ("to", Instant)], bases=(Body,))  # `from` is a keyword
 
 
 @route("GET", "/suspensions", Role.VIEWER)
@@ -118,4 +119,4 @@ async def fire_schedule(client: Client, name: str) -> Started:
 @route("POST", "/schedules/{name}/backfill", Role.OPERATOR, status=201)
 async def backfill_schedule(client: Client, name: str, body: Period) -> Backfill:
     """Starts a run for each tick of a period, its ends included, that has had none."""
-    return await schedules.backfill(client._session, name, body.start, body.end)
+    return await schedules.backfill(client._session, name, *body.given().values())

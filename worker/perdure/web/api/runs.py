@@ -35,6 +35,13 @@ class StartRuns(Body):
     runs: list[StartRun]
 
 
+class Send(Body):
+    name: Annotated[str, msgspec.Meta(description="The signal's.")]
+    payload: Any = None
+    key: Annotated[str | None, msgspec.Meta(description="A repeat with the same key is dropped.")] = None
+    input: dict[str, Any] | None = None
+
+
 class Started(msgspec.Struct):
     id: str
 
@@ -156,6 +163,12 @@ async def start_run(client: Client, body: StartRun) -> Started:
 async def start_runs(client: Client, body: StartRuns) -> Page[Started]:
     """Starts all of these runs or none."""
     return Page([Started(run.id) for run in await client.start_many(Start(**start.given()) for start in body.runs)])
+
+
+@route("POST", "/flows/{name}/send", Role.OPERATOR)
+async def send_to_flow(client: Client, name: str, body: Send) -> Started:
+    """Signals the run of an exclusive flow that holds the input's key, starting one if there is none."""
+    return Started((await client.send(name, **body.given())).id)
 
 
 @route("POST", "/runs/cancel", Role.OPERATOR)

@@ -14,7 +14,7 @@ DECLARE
     key_gate text;
     rate_gate text;
     closed text;
-    any_suspension bool := EXISTS (SELECT FROM perdure.suspensions WHERE workspace > '');
+    suspended bool := EXISTS (SELECT FROM perdure.suspended_flows WHERE workspace > '' AND flow_id = p_flow);
 BEGIN
     PERFORM perdure.lock_limits();
     FOR candidate IN
@@ -60,7 +60,7 @@ BEGIN
         PERFORM FROM perdure.runs WHERE id = candidate.id AND num_nonnulls(ready_at) = 1
             AND (coalesce(cleanup_until, deadline) <= now()) IS NOT TRUE FOR UPDATE SKIP LOCKED;
         CONTINUE WHEN NOT FOUND;
-        CONTINUE WHEN any_suspension AND perdure.set_aside(ARRAY[candidate.id]) = '{}';
+        CONTINUE WHEN suspended AND perdure.set_aside(ARRAY[candidate.id]) = '{}';
         IF closed IS NOT NULL THEN
             UPDATE perdure.runs SET gate = closed WHERE id = candidate.id;
             PERFORM set_config('perdure.gated', 'yes', true);  -- tells the daemon to claim again

@@ -11,7 +11,7 @@ DECLARE
     began timestamptz;
     taken perdure.assignment;
     claimed perdure.assignment[] := '{}';
-    any_suspension bool := EXISTS (SELECT FROM perdure.suspensions WHERE workspace > '');
+    suspended bigint[] := ARRAY(SELECT flow_id FROM perdure.suspended_flows WHERE workspace > '');
 BEGIN
     FOREACH lane IN ARRAY perdure.lanes(p_worker, p_want, p_want_shared) LOOP
         room := least(lane.share, CASE WHEN lane.shared THEN p_want_shared ELSE p_want END);
@@ -28,7 +28,7 @@ BEGIN
                   AND (coalesce(cleanup_until, deadline) <= now()) IS NOT TRUE  -- the sweep is about to end it
                 ORDER BY priority DESC, created_at LIMIT room FOR UPDATE SKIP LOCKED
             );
-            IF any_suspension AND picked <> '{}' THEN
+            IF lane.flow_id = ANY (suspended) AND picked <> '{}' THEN
                 picked := perdure.set_aside(picked);
             END IF;
         END IF;

@@ -6,10 +6,14 @@ CREATE OR REPLACE FUNCTION perdure.list_suspensions(p_workspace text, p_kind tex
 BEGIN
     RETURN QUERY
     SELECT s.kind, s.name, s.actor, s.reason, s.suspended_at, s.lifted_at, s.rate, (
-        SELECT count(*) FROM perdure.suspended_flows f
-        JOIN perdure.suspended_runs h ON h.flow_id = f.flow_id AND h.workspace = f.workspace
-        WHERE (f.workspace, f.kind, f.name) = (s.workspace, s.kind, s.name)
-          AND (SELECT r.status < 'paused' FROM perdure.runs r WHERE r.id = h.run_id))
+        SELECT count(*) FROM (
+            SELECT FROM perdure.suspended_flows f, LATERAL (
+                SELECT run_id FROM perdure.suspended_runs WHERE flow_id = f.flow_id AND workspace = f.workspace OFFSET 0
+            ) h
+            WHERE (f.workspace, f.kind, f.name) = (s.workspace, s.kind, s.name)
+              AND (SELECT r.status < 'paused' FROM perdure.runs r WHERE r.id = h.run_id)
+            LIMIT 10000
+        ) counted)
     FROM perdure.suspensions s
     WHERE s.workspace = p_workspace AND (p_kind IS NULL OR (s.kind, s.name) = (p_kind, p_name))
     ORDER BY s.suspended_at;

@@ -7,8 +7,11 @@ DECLARE
     held uuid[];
 BEGIN
     WITH taken AS (
-        UPDATE perdure.runs SET ready_at = NULL, gate = '', reason = coalesce(reason, '')
-        WHERE id = ANY (p_ids) AND perdure.is_suspended(id, workspace, flow_id)
+        -- Every unfinished run that is not in the queue must have a reason. perdure.run_summaries gives the words.
+        UPDATE perdure.runs r SET ready_at = NULL, gate = '', reason = coalesce(reason, '')
+        WHERE id = ANY (p_ids) AND (
+            (workspace, flow_id) IN (SELECT workspace, flow_id FROM perdure.suspended_flows WHERE lifted_at IS NULL)
+            OR (SELECT true FROM perdure.suspended_runs WHERE run_id = r.id))
         RETURNING id, workspace, flow_id, priority, created_at
     ), listed AS (
         INSERT INTO perdure.suspended_runs SELECT * FROM taken ON CONFLICT DO NOTHING

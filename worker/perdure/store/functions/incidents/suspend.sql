@@ -7,7 +7,6 @@ BEGIN
     ON CONFLICT (workspace, kind, name) DO UPDATE SET
         actor = p_actor, reason = p_reason, lifted_at = NULL, rate = NULL, next_at = NULL,
         suspended_at = CASE WHEN s.lifted_at IS NULL THEN s.suspended_at ELSE now() END;
-    PERFORM perdure.set_aside_all(p_workspace, p_kind, p_name);
     PERFORM perdure.record(
         p_workspace, NULL, p_actor, 'suspend',
         nullif(concat_ws(': ', CASE p_kind WHEN 'queue' THEN 'queue ' || p_name END, p_reason), ''),

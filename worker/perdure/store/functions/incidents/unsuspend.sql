@@ -2,12 +2,6 @@
 CREATE OR REPLACE FUNCTION perdure.unsuspend(p_workspace text, p_kind text, p_name text, p_rate float8, p_actor text)
 RETURNS text LANGUAGE plpgsql AS $$
 BEGIN
-    -- Runs that fell due while no worker was up must keep to the rate too.
-    UPDATE perdure.runs SET ready_at = wake_at, wake_at = NULL WHERE id = ANY (ARRAY(
-        SELECT id FROM perdure.runs WHERE wake_at <= now() AND perdure.is_suspended(id, workspace, flow_id)
-        FOR UPDATE SKIP LOCKED
-    ));
-    PERFORM perdure.set_aside_all(p_workspace, p_kind, p_name);
     UPDATE perdure.suspensions SET lifted_at = coalesce(lifted_at, now()), rate = p_rate, next_at = clock_timestamp()
     WHERE (workspace, kind, name) = (p_workspace, p_kind, p_name);
     IF NOT FOUND THEN
