@@ -76,7 +76,7 @@ async def read_json(request: web.Request, limit: int) -> Any:
 
 
 def convert(given: Any, kind: type[T], what: str, *, strict: bool = True) -> T:
-    known = getattr(kind, "__struct_fields__", ())
+    known = getattr(kind, "__struct_encode_fields__", ())
     for name in given if isinstance(given, dict) else ():
         if name not in known:
             raise InvalidInput(f'{what} has no field "{name}".{did_you_mean(name, known)}')
