@@ -106,6 +106,12 @@ async def wholesale() -> str:
 
 
 @flow
+async def tender() -> str:
+    await note("quote")
+    return await wholesale()
+
+
+@flow
 async def slow_undo() -> None:
     async with perdure.saga() as saga:
         saga.undo(note, "last")

@@ -158,6 +158,14 @@ async def test_a_replay_does_the_undone_block_of_a_child_afresh_too(host):
     assert host.done() == ["validate", "reserve", "charge", "refund", "release", "reserve", "charge"]
 
 
+async def test_a_child_that_starts_over_gets_new_keys_if_a_saga_under_it_was_undone(host):
+    run = await host.failed(app.tender())
+    await host.open("shipping")
+    receipt = await (await run.replay(from_step="note")).result(PATIENCE)
+    grandchild = await host.child_of(await host.child_of(run))
+    assert receipt not in outputs(await host.look(grandchild), "charge")
+
+
 async def test_a_replay_from_an_undo_tries_that_again_and_charges_nothing(host):
     await host.open("refunds are down")
     run = await host.start(app.purchase(wait=True))

@@ -25,6 +25,7 @@ class Plan:
     failed: str | None  # the key of the failure that is tried again
     consequences: list[str]  # the keys of the steps that ran because of it
     not_undone: list[str]  # the keys of the undo steps that did not complete, in blocks that are done afresh
+    started_over: dict[str, str]  # by id, the keys of the children that are neither reused nor resumed
 
     @property
     def linked(self) -> list[str]:
@@ -53,6 +54,10 @@ class Plan:
                     entries.append(replace(entry, phase=children.AWAIT))
         self.entries = entries
         return resumed
+
+    def renew_child(self, child_id: str, salt: str) -> None:
+        """Gives new idempotency keys to a child that starts over, since it or a descendant undid a saga."""
+        self.entries.append(undone.afresh_mark(undone.span_of(self.started_over[child_id]), salt))
 
     def loose_entries(self) -> list[Entry]:
         """The same results for code that may ask for other steps, or in another order, and must not diverge."""
@@ -117,4 +122,5 @@ def plan_replay(
     consequences = [key for key in consequences if not any(span.covers(key) for span in spans)]
     marks = [*changes_made(log, entries), *(undone.afresh_mark(span, new_id) for span in spans)]
     signals = signals_taken(log, entries, from_step)
-    return Plan(entries + marks, signals, failed, consequences, undone.unfinished_undos(log, spans))
+    not_undone, started_over = undone.unfinished_undos(log, spans), undone.children_started_over(log, entries)
+    return Plan(entries + marks, signals, failed, consequences, not_undone, started_over)

@@ -18,6 +18,7 @@ from perdure.model.errors import Damaged, InvalidInput, NotFound, Refused, Unava
 from perdure.model.idempotency import Receipt, derive
 from perdure.model.pointers import Pointer, is_pointer
 from perdure.model.replay.reuse import renamed_target
+from perdure.model.replay.undone import undone_blocks
 from perdure.model.runs import Status
 from perdure.model.tables import TableExpired, table_ids
 from perdure.store import logfile
@@ -110,13 +111,21 @@ def check_choice(from_failed: bool, from_step: str | None) -> None:
 
 async def _plan(session: Session, old: Row, log: list[Entry], new_id: str | None, **how: Any) -> Plan:
     document = (await session.database.row("flow_by_id", old["flow_id"]))["document"]
-    return plan_replay(
+    plan = plan_replay(
         log,
         document,
         new_id=new_id or "",
         failed_key=failures.decode_error(old["error"]).step if old["error"] else None,
         **how,
     )
+    if new_id and plan.started_over:
+        renewed = set()
+        for child, relative in await session.database.fetch("descendants_with_sagas", list(plan.started_over)):
+            with suppress(Damaged):  # then nothing is known of what it did
+                if child not in renewed and undone_blocks((await session.logs.load(relative)).entries()):
+                    renewed.add(child)
+                    plan.renew_child(child, new_id)
+    return plan
 
 
 async def _plan_children(session: Session, top: Plan, new_id: str | None) -> list[str]:

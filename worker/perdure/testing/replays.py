@@ -10,6 +10,7 @@ from perdure.client.replay_plan import Plan, in_child, plan_replay
 from perdure.client.replaying import check_choice
 from perdure.model import failures
 from perdure.model.errors import Refused
+from perdure.model.replay.undone import undone_blocks
 from perdure.model.runs import Status
 from perdure.testing.limits import MINUTE
 
@@ -73,6 +74,15 @@ def _plan_family(daemon: MemoryDaemon, old: StoredRun, from_step: str | None, ne
 def _plan(daemon: MemoryDaemon, old: StoredRun, from_step: str | None, new_id: str) -> Plan:
     failed = failures.decode_error(old.outcome.value) if old.outcome and old.status is Status.FAILED else None
     document = daemon.documents.get(old.flow)
-    return plan_replay(
+    plan = plan_replay(
         old.load_log(), document, new_id=new_id, failed_key=failed.step if failed else None, from_step=from_step
     )
+    for child_id in plan.started_over:
+        if (child := daemon.store.runs.get(child_id)) and _undid_a_saga(child):
+            plan.renew_child(child_id, new_id)
+    return plan
+
+
+def _undid_a_saga(run: StoredRun) -> bool:
+    """It or one of its descendants."""
+    return any(map(undone_blocks, (run.log, *run.earlier_logs[:1]))) or any(map(_undid_a_saga, run.children))

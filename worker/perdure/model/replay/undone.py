@@ -10,8 +10,8 @@ from __future__ import annotations
 import msgspec
 
 from perdure.model import codec
-from perdure.model.entries import Entry, Kind, Phase
-from perdure.model.replay.causes import Causes
+from perdure.model.entries import Entry, Kind, Phase, from_reusable
+from perdure.model.replay.causes import Causes, scope_of
 from perdure.model.units import Micros
 
 CANCEL = ":cancel"  # the key of the entry at which a flow was told that its run is cancelled
@@ -35,6 +35,13 @@ class Span(msgspec.Struct, frozen=True):
         name, _, number = ("", "", first) if nested and first.isdecimal() else first.partition("#")
         before, last = self.ranges.get(name, (0, 0))
         return before < int(number or 1) <= last
+
+
+def span_of(key: str) -> Span:
+    """The span of one operation, such as a child."""
+    path = scope_of(key)
+    name, _, number = key.removeprefix(path).partition("#")
+    return Span(path, {name: (int(number or 1) - 1, int(number or 1))}, key)
 
 
 def undone_mark(span: Span, epoch: int, at: Micros) -> Entry:
@@ -87,6 +94,13 @@ def rewind(
         if last >= causes.start_of(target):
             target, afresh[mark] = min(target, first), blocks[mark]
     return target, afresh
+
+
+def children_started_over(log: list[Entry], kept: list[Entry]) -> dict[str, str]:
+    """By id, the keys of the children that a replay with these first entries neither reuses nor resumes."""
+    settled = {(from_reusable(entry) or entry).key for entry in kept}
+    started = (entry for entry in log if entry.kind is Kind.CHILD and entry.ref and entry.key not in settled)
+    return {entry.ref: entry.key for entry in started if not entry.name.startswith(("result:", "cancel:"))}
 
 
 def unfinished_undos(log: list[Entry], spans: list[Span]) -> list[str]:

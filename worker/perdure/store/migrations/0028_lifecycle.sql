@@ -10,7 +10,7 @@ CREATE INDEX flows_declaring ON perdure.flows (name COLLATE "C") WHERE exclusive
 
 ALTER TABLE perdure.runs
     ADD COLUMN deadline      timestamptz,
-    ADD COLUMN cleanup       float8,       -- the seconds that it may take to clean up; with NULL a cancel ends it at once
+    ADD COLUMN cleanup       float8,       -- the seconds that it may take to clean up; 0 once it has left its sagas
     ADD COLUMN cleanup_until timestamptz,  -- set once it is cancelling
     ADD COLUMN cancel_reason text,         -- why it is cancelling; NULL if that is for its deadline
     ADD COLUMN exclusive_key text,         -- its flow's name, a slash and the value

@@ -5,7 +5,7 @@
 -- gets a message. Its owner logs that message, raises it in the flow, and ends the run when the flow exits.
 CREATE OR REPLACE FUNCTION perdure.cancel_run(r perdure.runs, p_reason text) RETURNS text LANGUAGE plpgsql AS $$
 BEGIN
-    IF r.cleanup IS NULL THEN
+    IF coalesce(r.cleanup, 0) = 0 THEN
         PERFORM perdure.end_cancelled(r, p_reason);
         RETURN 'ended';
     ELSIF r.cleanup_until IS NOT NULL THEN

@@ -6,8 +6,8 @@ DECLARE
     r perdure.runs;
 BEGIN
     IF NOT coalesce((e ->> 'begins')::bool, false) THEN
-        UPDATE perdure.runs SET cleanup = seconds
-        WHERE id = p_id AND cleanup IS DISTINCT FROM seconds AND num_nonnulls(cleanup_until) = 0;
+        UPDATE perdure.runs SET cleanup = coalesce(seconds, 0)
+        WHERE id = p_id AND cleanup IS DISTINCT FROM coalesce(seconds, 0) AND num_nonnulls(cleanup_until) = 0;
         RETURN;
     END IF;
     UPDATE perdure.runs SET cleanup_until = clock_timestamp() + make_interval(secs => coalesce(seconds, cleanup))
