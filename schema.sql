@@ -930,7 +930,7 @@ CREATE INDEX flows_declaring ON perdure.flows (name COLLATE "C") WHERE exclusive
 
 ALTER TABLE perdure.runs
     ADD COLUMN deadline      timestamptz,
-    ADD COLUMN cleanup       float8,       -- the seconds that it may take to clean up; with NULL a cancel ends it at once
+    ADD COLUMN cleanup       float8,       -- the seconds that it may take to clean up; 0 once it has left its sagas
     ADD COLUMN cleanup_until timestamptz,  -- set once it is cancelling
     ADD COLUMN cancel_reason text,         -- why it is cancelling; NULL if that is for its deadline
     ADD COLUMN exclusive_key text,         -- its flow's name, a slash and the value
@@ -1328,7 +1328,7 @@ END $$;
 -- gets a message. Its owner logs that message, raises it in the flow, and ends the run when the flow exits.
 CREATE OR REPLACE FUNCTION perdure.cancel_run(r perdure.runs, p_reason text) RETURNS text LANGUAGE plpgsql AS $$
 BEGIN
-    IF r.cleanup IS NULL THEN
+    IF coalesce(r.cleanup, 0) = 0 THEN
         PERFORM perdure.end_cancelled(r, p_reason);
         RETURN 'ended';
     ELSIF r.cleanup_until IS NOT NULL THEN
@@ -1466,8 +1466,8 @@ DECLARE
     r perdure.runs;
 BEGIN
     IF NOT coalesce((e ->> 'begins')::bool, false) THEN
-        UPDATE perdure.runs SET cleanup = seconds
-        WHERE id = p_id AND cleanup IS DISTINCT FROM seconds AND num_nonnulls(cleanup_until) = 0;
+        UPDATE perdure.runs SET cleanup = coalesce(seconds, 0)
+        WHERE id = p_id AND cleanup IS DISTINCT FROM coalesce(seconds, 0) AND num_nonnulls(cleanup_until) = 0;
         RETURN;
     END IF;
     UPDATE perdure.runs SET cleanup_until = clock_timestamp() + make_interval(secs => coalesce(seconds, cleanup))
@@ -6139,8 +6139,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 48,
-    "digest": "10204adc97a779ac",
+    "revision": 50,
+    "digest": "35d88c8f00156638",
     "sources": {
         "accept_bulk": "0820893559d89549",
         "add_durations": "8052b8ddc8585fb8",
@@ -6161,7 +6161,7 @@ UPDATE perdure.migrations SET functions = '{
         "better_builds": "04df73fae05c9a5d",
         "call_waiters": "08bbb5e96511f509",
         "cancel": "d02d3a2de63d0e93",
-        "cancel_run": "772fc5d74efe2e25",
+        "cancel_run": "d2bce940ae966464",
         "cancel_spawned": "3f9c4672c849a38e",
         "candidate_runs": "fb23b2710f436ffa",
         "carry_events": "d34b376c2b2edafa",
@@ -6319,7 +6319,7 @@ UPDATE perdure.migrations SET functions = '{
         "serves": "e82273e090a09140",
         "set_aside": "1d9f8ac67f4f2a56",
         "set_aside_some": "09ef9373d1db6503",
-        "set_cleanup": "79510630df1d71a9",
+        "set_cleanup": "ca9fba403b60a02f",
         "settle_key": "d5e3e14b7cc5c49c",
         "shared_demand": "06d12917e7d5de4b",
         "shares": "716f8721affbd0ed",

@@ -189,6 +189,18 @@ def test_a_block_whose_own_code_raised_is_the_failed_step(simulator):
     assert booked() == ["before", "flight", "unflight", "flight"]
 
 
+def test_a_child_that_undid_its_saga_books_again_when_fixed_code_gives_it_another_input(simulator):
+    @flow
+    async def agency() -> None:
+        await trip(wait=not down)
+
+    down.add("car")
+    run = simulator.start(agency())
+    down.clear()
+    run.replay(from_failed=True).result()
+    assert booked() == ["flight", "hotel", "unhotel", "unflight", "flight", "hotel", "car"]
+
+
 @pytest.mark.parametrize("seed", range(25))
 def test_however_runs_end_and_are_replayed_each_booking_stands_once_in_the_end(simulator, seed):
     chance = random.Random(seed)

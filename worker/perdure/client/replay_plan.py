@@ -8,6 +8,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from perdure.model import codec
 from perdure.model.entries import Entry, Phase, from_reusable, to_reusable
 from perdure.model.inbox import Message
 from perdure.model.redone_messages import changes_made, signals_taken
@@ -25,7 +26,7 @@ class Plan:
     failed: str | None  # the key of the failure that is tried again
     consequences: list[str]  # the keys of the steps that ran because of it
     not_undone: list[str]  # the keys of the undo steps that did not complete, in blocks that are done afresh
-    started_over: dict[str, str]  # by id, the keys of the children that are neither reused nor resumed
+    not_reused: dict[str, str]  # by id, the keys of the children that are not reused
 
     @property
     def linked(self) -> list[str]:
@@ -56,8 +57,16 @@ class Plan:
         return resumed
 
     def renew_child(self, child_id: str, salt: str) -> None:
-        """Gives new idempotency keys to a child that starts over, since it or a descendant undid a saga."""
-        self.entries.append(undone.afresh_mark(undone.span_of(self.started_over[child_id]), salt))
+        """Gives new idempotency keys to a child that starts over, since it or a descendant undid a saga.
+
+        One that has a link starts over only if it gets another input, so its salt goes in the link.
+        """
+        key = self.not_reused[child_id]
+        for place, link in enumerate(map(children.link_in, self.entries)):
+            if link and link.key == key:
+                self.entries[place] = replace(self.entries[place], value=codec.encode(salt))
+                return
+        self.entries.append(undone.afresh_mark(undone.span_of(key), salt))
 
     def loose_entries(self) -> list[Entry]:
         """The same results for code that may ask for other steps, or in another order, and must not diverge."""
@@ -122,5 +131,5 @@ def plan_replay(
     consequences = [key for key in consequences if not any(span.covers(key) for span in spans)]
     marks = [*changes_made(log, entries), *(undone.afresh_mark(span, new_id) for span in spans)]
     signals = signals_taken(log, entries, from_step)
-    not_undone, started_over = undone.unfinished_undos(log, spans), undone.children_started_over(log, entries)
-    return Plan(entries + marks, signals, failed, consequences, not_undone, started_over)
+    not_undone, not_reused = undone.unfinished_undos(log, spans), undone.children_not_reused(log, entries)
+    return Plan(entries + marks, signals, failed, consequences, not_undone, not_reused)

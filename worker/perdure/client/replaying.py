@@ -118,9 +118,9 @@ async def _plan(session: Session, old: Row, log: list[Entry], new_id: str | None
         failed_key=failures.decode_error(old["error"]).step if old["error"] else None,
         **how,
     )
-    if new_id and plan.started_over:
+    if new_id and plan.not_reused:
         renewed = set()
-        for child, relative in await session.database.fetch("descendants_with_sagas", list(plan.started_over)):
+        for child, relative in await session.database.fetch("descendants_with_sagas", list(plan.not_reused)):
             with suppress(Damaged):  # then nothing is known of what it did
                 if child not in renewed and undone_blocks((await session.logs.load(relative)).entries()):
                     renewed.add(child)

@@ -152,6 +152,12 @@ class Replay:
         link = self._child_links.get(operation.key)
         return link.ref if link and operation.has_input_of(link) else None
 
+    def seed_key(self, operation: Operation) -> str:
+        """What a child's seed derives from. It is salted if the old child undid a saga, and this one starts over."""
+        link = self._child_links.get(operation.key)
+        salt = codec.decode(link.value) if link and link.value and not operation.has_input_of(link) else ""
+        return f"{operation.key}/:seed{salt}"
+
     def take_child_link(self, key: str) -> Entry | None:
         return self._child_links.pop(key, None)
 

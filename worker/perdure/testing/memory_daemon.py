@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
 from perdure.engine.flow import Flow, defined_flows
+from perdure.engine.lifespans import Lifespans
 from perdure.engine.scope import current
 from perdure.model import claims
 from perdure.model.errors import NotFound, did_you_mean
 from perdure.model.runs import Status
 from perdure.testing.clock import Clock
 from perdure.testing.host import MemoryHost
-from perdure.testing.lifespans import Lifespans
 from perdure.testing.memory_store import MemoryStore, StoredRun
 from perdure.testing.schedules import Schedules
 

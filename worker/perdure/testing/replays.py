@@ -77,7 +77,7 @@ def _plan(daemon: MemoryDaemon, old: StoredRun, from_step: str | None, new_id: s
     plan = plan_replay(
         old.load_log(), document, new_id=new_id, failed_key=failed.step if failed else None, from_step=from_step
     )
-    for child_id in plan.started_over:
+    for child_id in plan.not_reused:
         if (child := daemon.store.runs.get(child_id)) and _undid_a_saga(child):
             plan.renew_child(child_id, new_id)
     return plan

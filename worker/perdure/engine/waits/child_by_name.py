@@ -41,7 +41,7 @@ class ChildByName(ChildWait):
         try:
             spec = await execution.host.find_flow(self.flow_name, self._version)
             parameters = inputs.Parameters.from_schema(spec.name, spec.input_schema)
-            given, seed = codec.decode(self._given, reveal=True), execution.derive(f"{self.key}/:seed")
+            given, seed = codec.decode(self._given, reveal=True), execution.derive(execution.replay.seed_key(self))
             run = inputs.new_run(spec, parameters, given, id=str(uuid.uuid4()), seed=seed)
         except (NotFound, InvalidInput) as error:
             if not self.settled:

@@ -86,7 +86,7 @@ class AwaitedChild(ChildResult):
 def _start(operation: Operation, call: FlowCall[Any], run_id: str, *, detached: bool) -> StartChild:
     operation.set_input(call.arguments, f"The input of {call.flow.name}")
     # The child's seed comes from the parent's, so a retry of the parent repeats the child's idempotency keys.
-    seed = operation.execution.derive(f"{operation.key}/:seed")
+    seed = operation.execution.derive(operation.execution.replay.seed_key(operation))
     resumes = operation.execution.replay.child_to_resume(operation)
     return StartChild(_new_run(operation.execution, call, run_id, seed), detached, resumes)
 

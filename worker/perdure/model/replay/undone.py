@@ -12,6 +12,7 @@ import msgspec
 from perdure.model import codec
 from perdure.model.entries import Entry, Kind, Phase, from_reusable
 from perdure.model.replay.causes import Causes, scope_of
+from perdure.model.replay.children import link_in
 from perdure.model.units import Micros
 
 CANCEL = ":cancel"  # the key of the entry at which a flow was told that its run is cancelled
@@ -96,9 +97,9 @@ def rewind(
     return target, afresh
 
 
-def children_started_over(log: list[Entry], kept: list[Entry]) -> dict[str, str]:
-    """By id, the keys of the children that a replay with these first entries neither reuses nor resumes."""
-    settled = {(from_reusable(entry) or entry).key for entry in kept}
+def children_not_reused(log: list[Entry], kept: list[Entry]) -> dict[str, str]:
+    """By id, the keys of the children that a replay with these first entries resumes or starts over."""
+    settled = {(from_reusable(entry) or entry).key for entry in kept if not link_in(entry)}
     started = (entry for entry in log if entry.kind is Kind.CHILD and entry.ref and entry.key not in settled)
     return {entry.ref: entry.key for entry in started if not entry.name.startswith(("result:", "cancel:"))}
 
