@@ -111,6 +111,16 @@ async def check() -> None:
 
 
 @flow
+async def nested(depth: int) -> None:
+    await (between(depth - 1) if depth else fragile())
+
+
+@flow
+async def between(depth: int) -> None:
+    await nested(depth)
+
+
+@flow
 async def listening() -> None:
     await perdure.receive("go")
 

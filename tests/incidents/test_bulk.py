@@ -128,6 +128,20 @@ async def test_a_run_that_no_longer_matches_when_its_turn_comes_is_spared(team):
     assert [(one.by, one.action) for one in (await runs[1].info()).audit] == [("ada", "cancel")]
 
 
+async def test_a_replay_by_filter_leaves_descendants_to_the_ancestor_that_it_takes(team):
+    top = await team.client.start("nested", {"depth": 1}, tags=["eu"])
+    bottom, *_ = await team.has(4, status="failed")
+    for filters, meant in [
+        ({"tag": "eu"}, top),
+        ({"flow": "nested"}, top),
+        ({"error": "BANK_DOWN"}, top),
+        ({"flow": "fragile"}, bottom),
+        ({"step": "check"}, bottom),
+    ]:
+        order = bulk.Order.of("replay", None, filters, bulk.Options())
+        assert await bulk.choose(team.client._session, order, 10) == ([meant.id], 1), filters
+
+
 async def test_a_child_that_its_parents_cancel_took_along_counts_as_cancelled(team):
     await team.client.start("family", tags=["eu"])
     await team.has(2, status="waiting")

@@ -16,12 +16,8 @@ BEGIN
             WHEN 'cancel' THEN p_force OR r.cleanup_until IS NULL OR r.finished_at IS NOT NULL
             WHEN 'pause' THEN NOT r.pause_requested
             WHEN 'resume' THEN r.status <> 'running' OR r.pause_requested
-            -- A parent's replay resumes the children that it awaits, so their own replays would do their work twice.
-            -- Whoever names the child's flow, and so leaves the parent out, means the child.
-            WHEN 'replay' THEN NOT EXISTS (SELECT FROM perdure.runs WHERE replay_of = r.id) AND NOT EXISTS (
-                SELECT FROM perdure.runs parent
-                WHERE r.parent_id IS NOT NULL AND NOT r.detached AND parent.id = perdure.latest(r.parent_id)
-                  AND parent.status IN ('failed', 'cancelled') AND parent.flow = coalesce(p_filter ->> 'flow', parent.flow))
+            WHEN 'replay' THEN NOT EXISTS (SELECT FROM perdure.runs WHERE replay_of = r.id)
+                AND (r.parent_id IS NULL OR NOT perdure.left_to_ancestor(r, p_filter))
             ELSE true
         END
         -- Runs that have been retried may be backing off again, so a second call begins with those that have not.
