@@ -3603,6 +3603,23 @@ END $$;
 CREATE OR REPLACE FUNCTION perdure.is_suspended(p_run uuid, p_workspace text, p_flow bigint) RETURNS bool LANGUAGE sql STABLE
 RETURN (perdure.suspension_of(p_run, p_workspace, p_flow)).name IS NOT NULL;
 
+-- Whether a replay by this filter should leave a child alone. A run's replay resumes the children that it awaited, and
+-- they theirs, so the child's own replay would do its work twice. But whoever chooses by something that the ancestors
+-- lack, such as the child's flow or step, means the child.
+CREATE OR REPLACE FUNCTION perdure.left_to_ancestor(r perdure.runs, p_filter jsonb) RETURNS bool LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    WHILE r.parent_id IS NOT NULL AND NOT r.detached LOOP
+        SELECT * INTO r FROM perdure.runs WHERE id = perdure.latest(r.parent_id);
+        EXIT WHEN r.id IS NULL OR r.status NOT IN ('failed', 'cancelled');
+        IF r.flow = coalesce(p_filter ->> 'flow', r.flow) AND (
+            NOT p_filter ?| '{queue,step,error,input}' OR perdure.keep_matching(r.workspace, p_filter, ARRAY[r.id]) <> '{}'
+        ) THEN
+            RETURN true;
+        END IF;
+    END LOOP;
+    RETURN false;
+END $$;
+
 -- Puts the runs of lifted suspensions back in the queue, in its order and at each one's rate, and returns how many.
 -- Every sweep calls it. Time in which nobody swept is not made up for, so a rate holds after an outage too.
 --
@@ -3769,12 +3786,8 @@ BEGIN
             WHEN 'cancel' THEN p_force OR r.cleanup_until IS NULL OR r.finished_at IS NOT NULL
             WHEN 'pause' THEN NOT r.pause_requested
             WHEN 'resume' THEN r.status <> 'running' OR r.pause_requested
-            -- A parent's replay resumes the children that it awaits, so their own replays would do their work twice.
-            -- Whoever names the child's flow, and so leaves the parent out, means the child.
-            WHEN 'replay' THEN NOT EXISTS (SELECT FROM perdure.runs WHERE replay_of = r.id) AND NOT EXISTS (
-                SELECT FROM perdure.runs parent
-                WHERE r.parent_id IS NOT NULL AND NOT r.detached AND parent.id = perdure.latest(r.parent_id)
-                  AND parent.status IN ('failed', 'cancelled') AND parent.flow = coalesce(p_filter ->> 'flow', parent.flow))
+            WHEN 'replay' THEN NOT EXISTS (SELECT FROM perdure.runs WHERE replay_of = r.id)
+                AND (r.parent_id IS NULL OR NOT perdure.left_to_ancestor(r, p_filter))
             ELSE true
         END
         -- Runs that have been retried may be backing off again, so a second call begins with those that have not.
@@ -6139,8 +6152,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 50,
-    "digest": "35d88c8f00156638",
+    "revision": 51,
+    "digest": "3e1a638fd614ea8b",
     "sources": {
         "accept_bulk": "0820893559d89549",
         "add_durations": "8052b8ddc8585fb8",
@@ -6249,6 +6262,7 @@ UPDATE perdure.migrations SET functions = '{
         "key_holder": "0229f82c90f8e3d0",
         "lanes": "84e9ab4259734f33",
         "latest": "45a3f69bea9eac86",
+        "left_to_ancestor": "ecda5b050122c610",
         "let_go": "49f27ca3d9851cf2",
         "let_out": "13887fc8c0512cce",
         "lifecycle_reason": "b6ecbc44696a567c",
@@ -6306,7 +6320,7 @@ UPDATE perdure.migrations SET functions = '{
         "retry": "3e2f0d5fc88c3fdb",
         "return_permit": "bbeb75669a5142ea",
         "run_summaries": "e232109999aa37a5",
-        "runs_to_act_on": "abfb818c013f4fad",
+        "runs_to_act_on": "39000620f43aa632",
         "safety_pause": "8fbba0e1aae66ed8",
         "save_draft": "a3b948a7ecec06a9",
         "schedule_health": "2cf667976cb8ae11",

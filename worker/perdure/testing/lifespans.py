@@ -1,5 +1,0 @@
-"""Moved."""
-
-from perdure.engine.lifespans import Lifespans
-
-__all__ = ["Lifespans"]
