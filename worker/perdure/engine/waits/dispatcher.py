@@ -10,6 +10,7 @@ import heapq
 import itertools
 from collections import deque
 from collections.abc import Container
+from contextvars import Context
 from typing import TYPE_CHECKING, Any, Protocol
 
 from perdure.engine.waits.state import StateKeeper
@@ -82,6 +83,17 @@ class Dispatcher:
     def save_state(self) -> None:
         if self.state:
             self.state.save()
+
+    def hurry(self) -> None:
+        """Somebody waits for an answer that was just written, so it must not wait for a later write to commit.
+
+        The commit is asked for after this turn, since a run that parks in it commits everything at once anyway.
+        """
+        self._execution.outer.call_soon(self._commit, context=Context())
+
+    def _commit(self) -> None:
+        if not self._execution.closed:
+            self._execution.host.commit()
 
     def add_alarm(self, sleeper: Sleeper) -> None:
         self._sleepers[sleeper.key] = sleeper

@@ -40,7 +40,7 @@ class _Reply(Operation):
 
     def begin(self) -> None:
         self.settle(Phase.COMPLETED, effects=[self._answer] if self._answer.key else ())
-        self.execution.host.commit()  # somebody is waiting for it
+        self.execution.waits.hurry()
 
 
 class Request(Generic[T]):

@@ -85,7 +85,7 @@ class Receive(InboxWait):
 
     def _hurry(self, message: Message) -> None:
         if message.ask:
-            self.execution.host.commit()
+            self.execution.waits.hurry()
 
     def _takes_whole(self, message: Message) -> bool:
         payload = codec.decode(message.value, reveal=True)

@@ -182,7 +182,7 @@ class StateKeeper:
                 self._saved = self._stored
             self._execution.record(None, effects, decisive=True)
             if self._answers:
-                self._execution.host.commit()  # somebody is waiting for them
+                self._execution.waits.hurry()
             self._applied, self._consumed, self._answers = [], [], {}
         return self._stored
 
