@@ -7,6 +7,7 @@ import statistics
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import psycopg
@@ -16,6 +17,9 @@ from benchmarks.engines.perdure_flows import count_purely
 from benchmarks.figures import Figure, Plan
 from benchmarks.processes import PATIENCE, wait_for
 from benchmarks.work import BenchmarkError
+from perdure.model import codec, failures
+from perdure.model.errors import ErrorInfo
+from perdure.model.histograms import bucket_of
 
 _RUNS, _FEW_RUNS = 1_000_000, 1000
 _STEPS, _FEW_STEPS = 100_000, 100
@@ -23,20 +27,57 @@ _REQUESTS = 50
 _TARGET = 3
 
 # Thirty days of ten flows. A tenth have a tag. What is rare is also old, which is the worst case for a list by time:
-# the first 60 are of a flow that is no longer used, cancelled, and tagged `launch`.
+# the first 120 are of a flow that is no longer used, in a queue of its own, and tagged `launch`. Half of those were
+# cancelled, and the others failed with a code that has not been seen since.
 _HISTORY = """
 INSERT INTO perdure.runs (
-    id, workspace, flow_id, flow, version, status, created_at, started_at, finished_at, seed, tags, input
+    id, workspace, flow_id, flow, version, key, status, created_at, started_at, finished_at, seed, tags, input, error
 )
-SELECT gen_random_uuid(), 'default', f.id, f.name, 1,
-    (CASE WHEN n <= 60 THEN 'cancelled' WHEN n %% 17 = 0 THEN 'failed' ELSE 'completed' END)::perdure.status,
+SELECT gen_random_uuid(), 'default', f.id, f.name, 1, 'order-' || n, status::perdure.status,
     at, at, at + n %% 900 * interval '1 ms', gen_random_uuid(),
-    CASE WHEN n <= 60 THEN '{launch}' WHEN n %% 11 = 0 THEN '{eu}' ELSE '{}' END::text[], '\\x027b7d'
+    CASE WHEN n <= 120 THEN '{launch}' WHEN n %% 11 = 0 THEN '{eu}' ELSE '{}' END::text[],
+    overlay(%(input)s PLACING lpad(n::text, 8, '0')::bytea FROM position('00000000' IN %(input)s)),
+    CASE WHEN status <> 'failed' THEN NULL WHEN n <= 120 THEN %(old_error)s ELSE %(error)s END
 FROM generate_series(1, %(runs)s) n
-CROSS JOIN LATERAL (SELECT now() - interval '1 minute' - interval '30 days' * (1 - n::float8 / %(runs)s) AS at) given
-JOIN perdure.flows f ON f.name = 'flow_' || CASE WHEN n <= 60 THEN 10 ELSE n %% 10 END
+CROSS JOIN LATERAL (
+    SELECT now() - interval '1 minute' - interval '30 days' * (1 - n::float8 / %(runs)s) AS at,
+        CASE WHEN n <= 60 THEN 'cancelled' WHEN n <= 120 OR n %% 17 = 0 THEN 'failed' ELSE 'completed' END AS status
+) given
+JOIN perdure.flows f ON f.name = 'flow_' || CASE WHEN n <= 120 THEN 10 ELSE n %% 10 END
 ORDER BY n
 """
+# On both sites, an outage: 200 runs are retrying, and 60 more have just failed.
+_OUTAGE = """
+WITH made AS (
+    INSERT INTO perdure.runs (
+        id, workspace, flow_id, flow, version, status, created_at, wake_at, finished_at, seed, input, error
+    )
+    SELECT gen_random_uuid(), 'default', perdure.code_flow('flow_3', 1), 'flow_3', 1,
+        (CASE WHEN n <= 200 THEN 'waiting' ELSE 'failed' END)::perdure.status, now() - n * interval '1 second',
+        CASE WHEN n <= 200 THEN now() + interval '1 day' END, CASE WHEN n > 200 THEN now() END, gen_random_uuid(),
+        %(input)s, CASE WHEN n > 200 THEN %(error)s END
+    FROM generate_series(1, 260) n RETURNING *
+)
+INSERT INTO perdure.backoffs (
+    run_id, key, workspace, flow, step, code, message, attempt, first_failed_at, failed_at, next_at, schema, created_at
+)
+SELECT id, 'charge', workspace, flow, 'charge', 'HTTP_503', 'Down', 1, now(), now(), wake_at, '{}', created_at
+FROM made WHERE finished_at IS NULL
+"""
+# Three steps for each run of one flow, as the daemons would have counted them.
+_STEP_DURATIONS = """
+SELECT perdure.add_durations(ARRAY(
+    SELECT ROW(workspace, flow, step, finished_at, %(bucket)s + abs(hashtext(id || step)) %% 24, 1)
+        ::perdure.duration_count
+    FROM perdure.runs, unnest('{reserve,charge,ship}'::text[]) step WHERE flow = 'flow_3' AND finished_at IS NOT NULL
+))
+"""
+_VALUES = {
+    "input": codec.encode({"order": {"lines": [1, 2, 3], "id": "A-00000000"}}),
+    "error": failures.encode_error(ErrorInfo("HTTP_503", "Down", step="charge")),
+    "old_error": failures.encode_error(ErrorInfo("KeyError", "'id'", step="parse")),
+    "bucket": bucket_of(20_000),
+}
 _LISTS = {
     "newest": "runs?limit=50",
     "by flow": "runs?limit=50&flow=flow_3",
@@ -45,6 +86,20 @@ _LISTS = {
     "by an old status": "runs?limit=50&status=cancelled",
     "by tag": "runs?limit=50&tag=eu",
     "by an old tag": "runs?limit=50&tag=launch",
+    "by an old queue": "runs?limit=50&queue=old",
+    "retrying": "runs?limit=50&retrying=true",
+    "by step and code": "runs?limit=50&step=charge&error=HTTP_503",
+    "by an old code": "runs?limit=50&error=KeyError",
+    "ended in the last hour": "runs?limit=50&ended_since={hour_ago}",
+    "failed in the last hour": "runs?limit=50&status=failed&ended_since={hour_ago}",
+    "by input, in a flow's last hour": "runs?flow=flow_3&since={hour_ago}&input=order.id=A-00000007",
+    "search by key": "search?q=order-77",
+    "search by tag": "search?q=launch",
+    "groups of failures": "failures",
+    "counts of each flow": "health",
+    "counts of each flow, 30 days": "health?per=day&count=30",
+    "percentiles of an hour": "durations?flow=flow_3&per=minute&count=60",
+    "percentiles of 24 hours": "durations?flow=flow_3",
     "a page halfway down": "runs?limit=50&cursor={middle}",
     "chart of 24 hours": "outcomes?per=hour&count=24",
     "chart of 30 days": "outcomes?per=day&count=30",
@@ -114,7 +169,9 @@ def _site(plan: Plan, runs: int, steps: int) -> Iterator[tuple[_Site, float]]:
             token = session.wait(session.client.create_token(role="viewer")).token
             wait_for(lambda: not value("SELECT count(*) FROM perdure.unsealed"), "the log to be sealed")
         database.execute("SELECT perdure.code_flow('flow_' || n, 1) FROM generate_series(0, 10) n")
-        database.execute(_HISTORY, {"runs": runs})
+        database.execute("UPDATE perdure.flows SET queue = 'old' WHERE name = 'flow_10'")
+        for statement in (_HISTORY, _OUTAGE, _STEP_DURATIONS):
+            database.execute(statement, _VALUES | {"runs": runs})
         database.execute("VACUUM ANALYZE")
         middle = value(f"SELECT id::text FROM perdure.runs ORDER BY created_at OFFSET {runs // 2} LIMIT 1")
 
@@ -124,4 +181,5 @@ def _site(plan: Plan, runs: int, steps: int) -> Iterator[tuple[_Site, float]]:
             wait_for(lambda: value(caught_up), "the tally", every=0.2, timeout=10 * PATIENCE)
             tallying = time.monotonic() - began
             with closing(http.client.HTTPConnection("127.0.0.1", int(port), timeout=PATIENCE)) as connection:
-                yield _Site(connection, token, run=long_run.id, middle=middle), tallying
+                hour_ago = f"{datetime.now(UTC) - timedelta(hours=1):%Y-%m-%dT%H:%M:%SZ}"
+                yield _Site(connection, token, run=long_run.id, middle=middle, hour_ago=hour_ago), tallying

@@ -1,7 +1,8 @@
 """Lists, outcomes and logs: whole and in order, however they are paged, and at a cost that does not grow."""
 
 import itertools
-from datetime import timedelta
+import json
+from datetime import UTC, datetime, timedelta
 
 import msgspec
 import pytest
@@ -58,10 +59,23 @@ async def test_every_filter_pages_through_exactly_its_runs_newest_first(site, wo
 async def test_a_page_of_runs_or_a_chart_reads_no_more_than_it_shows(cluster):
     await cluster.sql(HISTORY, "default", 6000)
     await cluster.sql("SELECT perdure.tally('0')")
-    read = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relid = 'perdure.runs'::regclass"
-    filters = ["NULL, NULL, NULL", "'retired', NULL, NULL", "NULL, '{cancelled}', NULL", "NULL, NULL, 'old'"]
-    calls = [f"list_runs('default', {given}, NULL, NULL, NULL, 10)" for given in filters]
-    for call in [*calls, "outcomes('default', NULL, NULL, 'hour', 24)"]:
+    read = """
+        SELECT sum(seq_tup_read + idx_tup_fetch) FROM pg_stat_xact_user_tables WHERE relname IN ('runs', 'failures')
+    """
+    hour_ago = (datetime.now(UTC) - timedelta(hours=1)).isoformat()
+    filters = [{}, {"flow": "retired"}, {"status": ["cancelled"]}, {"tag": "old"}, {"queue": "default"}]
+    filters += [{"error": "ERROR", "flow": "retired"}, {"step": "never"}, {"retrying": True}]
+    filters += [{"ended_since": hour_ago}, {"ended_since": hour_ago, "status": ["failed"]}]
+    calls = [f"match_runs('default', '{json.dumps(given)}', NULL, 10)" for given in filters]
+    calls += [
+        "list_runs('default', 'retired', NULL, NULL, NULL, NULL, NULL, 10)",
+        "search_runs('default', 'old', NULL, NULL, 8)",
+        "outcomes('default', NULL, NULL, 'hour', 24)",
+        "flow_health('default', 'hour', 24, 10)",
+        "flow_durations('default', 'odd', 'hour', now() - interval '1 day')",
+        "failure_groups('default', jsonb_build_object('ended_since', now() - interval '13 minutes'), 10)",
+    ]
+    for call in calls:
         async with cluster.connection() as connection, connection.transaction():
             assert await connection.fetch(f"SELECT * FROM perdure.{call}")
             assert await connection.fetchval(read) < 100, call

@@ -178,3 +178,43 @@ async def refunded() -> None:
 async def chatty(text: str) -> None:
     perdure.log.info("got", note=text)
     perdure.log.info(text)
+
+
+@step(retries=20, backoff="10m")
+async def bill(customer: str) -> int:
+    effect("bill", customer=customer)
+    if customer == "stranger" and not is_open("billing"):
+        raise perdure.StepError("No such customer", code="UNKNOWN_CUSTOMER", retryable=False)
+    if not is_open("billing"):
+        raise perdure.StepError("The billing service is unavailable", code="HTTP_503", provider_status=503)
+    return 900
+
+
+@flow
+async def renew(customer: str) -> int:
+    await reserve(customer)
+    return await bill(customer)
+
+
+@step(retries=1, backoff=0.01)
+async def draft() -> None:
+    first = perdure.context().attempt == 1
+    perdure.stream("Once" if first else "Twice")
+    perdure.stream(" upon")
+    perdure.progress({"words": 2})
+    effect("drafted")
+    await gate("rewrite")
+    if first:
+        raise perdure.StepError("Not good enough")
+
+
+@flow(cleanup="1h")
+async def narrate() -> None:
+    perdure.stream("<img src=x onerror=alert(1)>")
+    try:
+        await draft()
+        request = await perdure.request("double", type=int)
+        await request.reply(2 * request.payload)
+        await perdure.receive("the end")
+    finally:
+        await perdure.sleep("30m")

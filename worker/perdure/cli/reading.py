@@ -34,8 +34,11 @@ async def runs(client: Client, parent: str | None, before: str | None, as_json: 
 
 def _run_row(run: RunSummary) -> tuple[object, ...]:
     why = f"{run.error.code}: {run.error.message}" if run.error else run.reason or ""
-    if (retrying := run.retrying) and run.status != "paused":
-        why = f"{retrying.step}, attempt {retrying.attempts}: {retrying.code}: {retrying.message}"
+    if retrying := run.retrying:
+        # A suspension or a pause matters more than the back-off, which is what `why` says otherwise.
+        held = why.partition("Waiting for attempt ")[0].rstrip(". ")
+        failure = f"{retrying.step}, attempt {retrying.attempts}: {retrying.code}: {retrying.message}"
+        why = f"{held}. {failure}" if held else failure
     flow = f"{run.flow}@{run.version}"
     return run.id[:13], flow, run_status(run), ago(run.created_at), took(run), run.key, _beginning(why)
 

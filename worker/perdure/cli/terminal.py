@@ -22,7 +22,6 @@ _COLOURS = {
     "paused": "yellow",
     "cancelled": "dim",
     "skipped": "dim",
-    "retrying": "bright_red",
 }
 _BREAKS = {ord("\n"): "\\n", 0x2028: "\\u2028", 0x2029: "\\u2029"}  # `printable` sees to the others
 

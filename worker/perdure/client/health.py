@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from datetime import datetime
 from typing import TYPE_CHECKING, Literal
 
@@ -11,7 +11,7 @@ import msgspec
 from perdure.model import units
 from perdure.model.errors import InvalidInput
 from perdure.model.health import Deploy, Durations, FlowHealth, Percentiles, Series
-from perdure.model.histograms import percentile_ms
+from perdure.model.histograms import merged, percentiles_ms
 from perdure.model.text import check_name
 
 if TYPE_CHECKING:
@@ -43,24 +43,22 @@ async def read_durations(session: Session, flow: str, per: Per, count: int) -> D
     check_name(flow, "A flow's name")
     await session.open()
     since = await session.database.value("period_start", per, count, _SPANS[per][0])
-    histograms: defaultdict[str, defaultdict[datetime, Counter[int]]] = defaultdict(lambda: defaultdict(Counter))
-    for step, at, counts in await session.fetch("flow_durations", flow, per, since):
-        histograms[step][at].update(_decode_counts(counts))
-    runs = _series(None, since, histograms.pop("", defaultdict()))
+    histograms: defaultdict[str, dict[datetime, dict[int, int]]] = defaultdict(dict)
+    for step, at, text in await session.fetch("flow_durations", flow, per, since):
+        periods, counts = histograms[step], _decode_counts(text)
+        periods[at] = merged([periods[at], counts]) if at in periods else counts
+    runs = _series(None, since, histograms.pop("", {}))
     steps = [_series(step, since, periods) for step, periods in histograms.items()]
     steps.sort(key=lambda series: series.overall.count * (series.overall.median_ms or 0), reverse=True)
     deploys = [Deploy(**row) for row in reversed(await session.fetch("flow_deploys", flow, since))]
     return Durations(since=since, runs=runs, steps=steps[:_MOST_STEPS], deploys=deploys)
 
 
-def _series(step: str | None, since: datetime, periods: dict[datetime, Counter[int]]) -> Series:
-    overall: Counter[int] = Counter()
-    for counts in periods.values():
-        overall.update(counts)
+def _series(step: str | None, since: datetime, periods: dict[datetime, dict[int, int]]) -> Series:
     each = [_percentiles(at, periods[at]) for at in sorted(periods)]
-    return Series(step=step, overall=_percentiles(since, overall), periods=each)
+    return Series(step=step, overall=_percentiles(since, merged(periods.values())), periods=each)
 
 
-def _percentiles(at: datetime, counts: Counter[int]) -> Percentiles:
-    median, p95 = percentile_ms(counts, 0.5), percentile_ms(counts, 0.95)
-    return Percentiles(at=at, count=counts.total(), median_ms=median, p95_ms=p95)
+def _percentiles(at: datetime, counts: dict[int, int]) -> Percentiles:
+    median, p95 = percentiles_ms(counts, 50, 95)
+    return Percentiles(at=at, count=sum(counts.values()), median_ms=median, p95_ms=p95)

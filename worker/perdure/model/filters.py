@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
-from datetime import date, datetime, time
+from datetime import UTC, date, datetime, time
 from typing import Any, Self
 
 import msgspec
@@ -134,7 +134,10 @@ def _text(text: object, what: str) -> str:
 def _instant(moment: datetime | None, what: str) -> datetime | None:
     if not isinstance(moment, datetime | None):
         raise InvalidInput(f"{what} must be a datetime, got {moment!r}.")
-    return moment.astimezone() if moment and moment.utcoffset() is None else moment
+    try:
+        return moment and moment.astimezone(UTC)
+    except (OverflowError, ValueError):
+        raise InvalidInput(f"{what} must be between the years 1 and 9999 in UTC, got {moment}.") from None
 
 
 def _statuses(status: str | Sequence[str] | None) -> tuple[Status, ...]:

@@ -32,7 +32,8 @@ class FlowHealth(msgspec.Struct, kw_only=True):
     since: datetime
     completed: int
     failed: int
-    failure_rate: float | None  # the share of those two that failed
+    replayed: int  # those of the failed runs that have been replayed
+    failure_rate: float | None  # failed, as a share of completed and failed
 
 
 class Percentiles(msgspec.Struct, kw_only=True):

@@ -2,7 +2,7 @@
 -- p_count minutes, hours or days.
 CREATE OR REPLACE FUNCTION perdure.flow_health(p_workspace text, p_per text, p_count int, p_most int) RETURNS TABLE (
     flow text, queued bigint, running bigint, waiting bigint, paused bigint, retrying bigint, since timestamptz,
-    completed bigint, failed bigint
+    completed bigint, failed bigint, replayed bigint
 ) LANGUAGE plpgsql STABLE
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off
 SET timezone = 'UTC' AS $$
@@ -17,7 +17,7 @@ BEGIN
                 SELECT DISTINCT created_at, run_id FROM perdure.backoffs WHERE workspace = p_workspace AND flow = f.name
                 ORDER BY created_at, run_id LIMIT p_most
             ) few
-        ), began, f.completed, f.failed
+        ), began, f.completed, f.failed, coalesce(replays.count, 0)
     FROM (
         SELECT name, coalesce(sum(completed), 0)::bigint AS completed, coalesce(sum(failed), 0)::bigint AS failed
         FROM perdure.flows LEFT JOIN (
@@ -30,7 +30,12 @@ BEGIN
             ) parts GROUP BY flow_id
         ) ended ON flow_id = id
         WHERE workspace IN ('', p_workspace) GROUP BY name
-    ) f, LATERAL (
+    ) f LEFT JOIN (
+        SELECT original.flow, count(DISTINCT original.run_id) FROM perdure.runs replay, LATERAL (
+            SELECT flow, run_id FROM perdure.failures WHERE run_id = replay.replay_of AND finished_at >= began LIMIT 1
+        ) original
+        WHERE replay.workspace = p_workspace AND replay.replay_of IS NOT NULL AND replay.created_at >= began GROUP BY 1
+    ) replays ON replays.flow = f.name, LATERAL (
         SELECT array_agg((
             SELECT count(*) FROM (
                 SELECT FROM perdure.runs
