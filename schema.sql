@@ -4525,7 +4525,7 @@ END $$;
 -- p_count minutes, hours or days.
 CREATE OR REPLACE FUNCTION perdure.flow_health(p_workspace text, p_per text, p_count int, p_most int) RETURNS TABLE (
     flow text, queued bigint, running bigint, waiting bigint, paused bigint, retrying bigint, since timestamptz,
-    completed bigint, failed bigint
+    completed bigint, failed bigint, replayed bigint
 ) LANGUAGE plpgsql STABLE
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off
 SET timezone = 'UTC' AS $$
@@ -4540,7 +4540,7 @@ BEGIN
                 SELECT DISTINCT created_at, run_id FROM perdure.backoffs WHERE workspace = p_workspace AND flow = f.name
                 ORDER BY created_at, run_id LIMIT p_most
             ) few
-        ), began, f.completed, f.failed
+        ), began, f.completed, f.failed, coalesce(replays.count, 0)
     FROM (
         SELECT name, coalesce(sum(completed), 0)::bigint AS completed, coalesce(sum(failed), 0)::bigint AS failed
         FROM perdure.flows LEFT JOIN (
@@ -4553,7 +4553,12 @@ BEGIN
             ) parts GROUP BY flow_id
         ) ended ON flow_id = id
         WHERE workspace IN ('', p_workspace) GROUP BY name
-    ) f, LATERAL (
+    ) f LEFT JOIN (
+        SELECT original.flow, count(DISTINCT original.run_id) FROM perdure.runs replay, LATERAL (
+            SELECT flow, run_id FROM perdure.failures WHERE run_id = replay.replay_of AND finished_at >= began LIMIT 1
+        ) original
+        WHERE replay.workspace = p_workspace AND replay.replay_of IS NOT NULL AND replay.created_at >= began GROUP BY 1
+    ) replays ON replays.flow = f.name, LATERAL (
         SELECT array_agg((
             SELECT count(*) FROM (
                 SELECT FROM perdure.runs
@@ -6152,8 +6157,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 51,
-    "digest": "3e1a638fd614ea8b",
+    "revision": 52,
+    "digest": "2b249fb15a8aca7e",
     "sources": {
         "accept_bulk": "0820893559d89549",
         "add_durations": "8052b8ddc8585fb8",
@@ -6232,7 +6237,7 @@ UPDATE perdure.migrations SET functions = '{
         "first_receiver": "43ac144f02384dc7",
         "flow_backlogs": "3f6d32e33f918d1c",
         "flow_durations": "604f06be0e0edbc1",
-        "flow_health": "160a31cb527f2d04",
+        "flow_health": "3e547bbd6f882222",
         "flows_with_runs": "9d92d11147a5d8bc",
         "follow": "cdde6966360ece33",
         "follow_builds": "c5059a9754d7f6b5",

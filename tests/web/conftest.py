@@ -12,6 +12,9 @@ from tests.support.effects import Effects
 from tests.support.waiting import PATIENCE
 from tests.web.callers import APPS, Workspace
 
+# The page refreshes every two seconds, and a test would spend most of its time waiting for that.
+REFRESH_SOONER = "{ const wait = setTimeout; setTimeout = (then, ms) => wait(then, ms === 2000 ? 400 : ms); }"
+
 
 @pytest.fixture(scope="module")
 def site(postgres, tmp_path_factory):
@@ -56,6 +59,7 @@ async def page(site):
         browser = await playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu", "--disable-quic"])
         page = await browser.new_page(base_url=site.url, locale="en-US")
         page.set_default_timeout(PATIENCE * 1000)
+        await page.add_init_script(REFRESH_SOONER)
         page.on("pageerror", faults.append)
         page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
         page.on("request", lambda request: request.url.startswith((site.url, "data:")) or faults.append(request.url))

@@ -4,21 +4,13 @@ import re
 
 from playwright.async_api import expect
 
+from perdure.triggers import Schedule
 from tests.support.waiting import PATIENCE
+from tests.web.apps.shop import echo
+from tests.web.browsing import button, link, visit
 from tests.web.callers import APPS, BIG, TRIAGE
 
 MARKUP = "<img src=x onerror=alert(1)>"
-
-
-def button(place, name):
-    return place.get_by_role("button", name=name, exact=True)
-
-
-async def visit(page, workspace, path, role="admin"):
-    await page.goto(f"/#token={await workspace.token(role, 'ada')}")
-    await expect(page.get_by_role("heading", name="Runs")).to_be_visible()
-    assert "token" not in page.url
-    await page.goto(f"/#/{path}")
 
 
 async def test_an_operator_signs_in_finds_a_failed_run_and_replays_it(site, workspace, page):
@@ -31,6 +23,8 @@ async def test_an_operator_signs_in_finds_a_failed_run_and_replays_it(site, work
     await page.get_by_label("Token").fill(await workspace.token("operator", "ada"))
     await page.keyboard.press("Enter")
 
+    await link(page, "Runs").click()
+    await expect(page.get_by_role("heading", name="Runs", exact=True)).to_be_visible()
     await expect(page.locator("tbody tr")).to_have_count(2)
     await page.get_by_label("Status").select_option("failed")
     await expect(page.get_by_text("No run matches")).to_be_visible()
@@ -166,7 +160,7 @@ async def test_an_operator_answers_the_inbox_and_a_stale_control_is_refused(work
     await page.keyboard.press("/")
     await page.keyboard.type(f"{listening.id[:8]}\n")
     await expect(page.locator(".notice")).to_contain_text("It goes on when that signal is sent")
-    await expect(page.locator(".heading button")).to_have_text(["Send a signal…", "Cancel…"])
+    await expect(page.locator(".heading button")).to_have_text(["Pause", "Send a signal…", "Ask…", "Cancel…"])
     await button(page, "Cancel…").click()
     await listening.signal("go")
     await listening.result(PATIENCE)
@@ -179,6 +173,54 @@ async def test_an_operator_answers_the_inbox_and_a_stale_control_is_refused(work
     await button(page, "Cancel them").click()
     await expect(page.get_by_text("No run matches")).to_be_visible()
     assert len(await workspace.client.runs(status="cancelled")) == 1
+
+
+async def test_a_runs_page_follows_its_stream_asks_it_exports_it_and_cancels_it_by_force(site, workspace, page):
+    run = await workspace.client.start("narrate")
+    await site.effects.seen("drafted", run=run)
+    await visit(page, workspace, f"runs/{run.id}?tab=stream", "operator")
+    await expect(page.locator(".stream li")).to_have_text([f"flow{MARKUP}", "draftOnce upon"])
+    await expect(page.get_by_role("row", name="draft")).to_contain_text('{"words":2}')
+    site.effects.open("rewrite")
+    await expect(page.locator(".stream li")).to_have_text([f"flow{MARKUP}", "draftTwice upon"])
+
+    await run.signal("stray", 5)
+    await expect(page.get_by_role("row", name="stray")).to_contain_text("5")
+    await button(page, "Ask…").click()
+    dialog = page.get_by_role("dialog")
+    await dialog.get_by_label("Name").fill("double")
+    await dialog.get_by_label("Payload").fill("21")
+    await button(dialog, "Ask").click()
+    await expect(dialog.locator(".payload")).to_have_text("42")
+    await button(dialog, "Close").click()
+
+    async with page.expect_download() as exported:
+        await link(page, "Export").click()
+    assert run.id in (await (await exported.value).path()).read_text()
+
+    for opener, pill in (("Cancel…", "Cancelling"), ("Cancel by force…", "Cancelled")):
+        await button(page, opener).click()
+        await button(page, "Cancel the run").click()
+        await expect(page.locator("h1")).to_have_text(f"narrate {pill}")
+    await expect(page.get_by_text("It has ended with its run.")).to_be_visible()
+
+
+async def test_an_operator_pauses_backfills_and_fires_a_schedule(workspace, page):
+    await workspace.client.schedule("yearly", echo(), Schedule("0 0 1 1 *"))
+    await visit(page, workspace, "flows/echo", "operator")
+    row = page.get_by_role("row", name="yearly").first
+    await button(row, "Pause").click()
+    await expect(row).to_contain_text("Paused by ada")
+    await button(row, "Resume").click()
+    await expect(row).to_contain_text("Healthy")
+    await button(row, "Backfill…").click()
+    await page.get_by_label("From", exact=True).fill("2020-06-01T00:00")
+    await page.get_by_label("To", exact=True).fill("2023-06-01T00:00")
+    await button(page, "Backfill").click()
+    await expect(page.get_by_text("Started 3 runs.")).to_be_visible()
+    await button(row, "Fire now").click()
+    await expect(page.locator("h1")).to_have_text("echo Completed")
+    assert len(await workspace.client.runs()) == 4
 
 
 async def test_payloads_are_text_and_keep_their_digits_both_ways(workspace, page):

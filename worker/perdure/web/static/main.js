@@ -1,14 +1,16 @@
 // The frame around every page, and which page an address means.
 
-import { call, get, may, me, signIn } from "./lib/api.js";
+import { call, get, may, me, signIn, withQuery } from "./lib/api.js";
 import { fill, h } from "./lib/dom.js";
 import { supported } from "./lib/json.js";
 import { trouble } from "./lib/live.js";
 import { flow, newFlow } from "./pages/flow.js";
 import { flows } from "./pages/flows.js";
 import { inbox } from "./pages/inbox.js";
+import { overview } from "./pages/overview.js";
 import { run } from "./pages/run.js";
 import { runs } from "./pages/runs.js";
+import { search } from "./pages/search.js";
 import { settings } from "./pages/settings.js";
 import { signInPage } from "./pages/sign-in.js";
 import { vault } from "./pages/vault.js";
@@ -17,7 +19,9 @@ import { action, button, empty, toasts } from "./parts/basics.js";
 
 // A page takes {name, query, signal}, and returns its content once it has something to show.
 const SECTIONS = [
+  { path: "overview", title: "Overview", page: overview },
   { path: "runs", title: "Runs", page: runs, item: run },
+  { path: "search", title: "Search", page: search, under: "runs" },
   { path: "flows", title: "Flows", page: flows, item: flow },
   { path: "new-flow", title: "New flow", page: newFlow, under: "flows" },
   { path: "inbox", title: "Inbox", page: inbox },
@@ -36,7 +40,7 @@ async function show() {
   const { signal } = (leaving = new AbortController());
   const address = new URL(location.hash.slice(1).replace(/^\/*/, "/"), location.origin);
   const [path, name] = address.pathname.slice(1).split("/");
-  const section = SECTIONS.find((one) => one.path === (path || "runs"));
+  const section = SECTIONS.find((one) => one.path === (path || "overview"));
   const link = (one) =>
     h(
       "a",
@@ -44,6 +48,7 @@ async function show() {
       one.title,
     );
   fill(nav, SECTIONS.filter((one) => !one.under && may(one.role ?? "viewer")).map(link));
+  nav.querySelector("[aria-current]")?.scrollIntoView({ block: "nearest" });
   document.querySelector("dialog")?.close();
   trouble.hidden = true;
   main.setAttribute("aria-busy", "true");
@@ -76,12 +81,12 @@ function switchTheme() {
 function frame() {
   const jump = h("input", {
     type: "search",
-    placeholder: "Go to a run by id  ( / )",
-    "aria-label": "Go to a run by id",
+    placeholder: "Run id, key or tag  ( / )",
+    "aria-label": "Find a run by id, key or tag",
   });
   const onsubmit = (event) => {
     event.preventDefault();
-    location.hash = `#/runs/${encodeURIComponent(jump.value.trim())}`;
+    if (jump.value.trim()) location.hash = withQuery("#/search", { q: jump.value.trim() });
     jump.value = "";
   };
   addEventListener("keydown", (event) => {
@@ -89,7 +94,7 @@ function frame() {
   });
   return h(
     "header.top",
-    h("a.brand", { href: "#/runs" }, h("img", { src: "static/icon.svg", alt: "" }), "Perdure"),
+    h("a.brand", { href: "#/overview" }, h("img", { src: "static/icon.svg", alt: "" }), "Perdure"),
     nav,
     h("form", { role: "search", onsubmit }, jump),
     h("span.who", h("strong", me.workspace), ` · ${me.name} · ${me.role}`),
@@ -105,7 +110,7 @@ async function start() {
   const token = location.hash.match(/^#token=(.*)/)?.[1];
   try {
     if (token) {
-      history.replaceState(null, "", "#/runs");
+      history.replaceState(null, "", "#/overview");
       await signIn(token);
     }
     Object.assign(me, await get("sign-in"));

@@ -28,14 +28,28 @@ export function svg(selector, ...rest) {
   return build(document.createElementNS("http://www.w3.org/2000/svg", tag), classes, rest);
 }
 
-/** Replaces what is in an element. The keyboard's focus moves to the new element that stands for the old. */
+// What a person can scroll or unfold. Across a redraw, each is known by its place among them.
+const ADJUSTABLE = ".scroll, .payload, .tabs, details";
+
+/** Replaces what is in an element. Focus, scrolling and unfolding pass to the new elements that stand for the old. */
 export function fill(element, ...children) {
   const identity = (node) => node.dataset.focus ?? `${node.tagName} ${node.getAttribute("href") ?? node.textContent}`;
-  const focused = element !== document.activeElement && element.contains(document.activeElement);
-  const wanted = focused && identity(document.activeElement);
+  const adjustable = () => [...element.querySelectorAll(ADJUSTABLE)];
+  const { activeElement } = document;
+  const wanted = element !== activeElement && element.contains(activeElement) && identity(activeElement);
+  const before = adjustable().map((node) => ({
+    kind: node.className,
+    focused: node === activeElement,
+    state: node.open ? { open: true } : { scrollLeft: node.scrollLeft, scrollTop: node.scrollTop },
+  }));
   element.replaceChildren(...present(children));
-  if (focused) {
-    const controls = [...element.querySelectorAll("a, button, input, select")];
+  adjustable().forEach((node, place) => {
+    if (before[place]?.kind !== node.className) return;
+    Object.assign(node, before[place].state);
+    if (before[place].focused) node.focus({ preventScroll: true });
+  });
+  if (wanted) {
+    const controls = [...element.querySelectorAll("a, button, input, select, summary")];
     controls.find((control) => identity(control) === wanted)?.focus({ preventScroll: true });
   }
   return element;
@@ -44,11 +58,19 @@ export function fill(element, ...children) {
 /** An element with `show(data)`. It is drawn again only if the data differs, so selected text stays selected. */
 export function region(selector, draw) {
   const element = h(selector);
-  let shown;
+  let shown, held, deferred;
   element.show = (data) => {
+    if (held) return void (deferred = { data });
     const text = JSON.stringify(data);
     if (text !== shown) fill(element, draw(data));
     shown = text;
+    deferred = null;
   };
+  // Replacing what is under a finger or a pressed button would lose the tap. The click comes before the timer.
+  const release = () => ((held = false), setTimeout(() => deferred && element.show(deferred.data)));
+  element.addEventListener("pointerdown", ({ button }) => {
+    held = button === 0;
+    for (const name of ["pointerup", "pointercancel"]) addEventListener(name, release, { once: true });
+  });
   return element;
 }

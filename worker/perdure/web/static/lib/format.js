@@ -4,6 +4,10 @@ import { h } from "./dom.js";
 
 export const number = (value) => value.toLocaleString("en");
 export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
+export const percent = (share) =>
+  `${share > 0 && share < 0.001 ? "<0.1" : +(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
+/** A count of unfinished runs, which the server takes no further than 10,000. */
+export const capped = (count) => number(count) + (count >= 10_000 ? "+" : "");
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const millis = (moment) => new Date(moment).getTime();
 

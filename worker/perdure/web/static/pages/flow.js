@@ -1,12 +1,19 @@
-// One flow: its versions, triggers and safety pause, and for a graph flow its picture and text.
+// One flow: how it fares, its versions and triggers, and for a graph flow its picture and text.
 
 import { Failure, get, list, may, post } from "../lib/api.js";
 import { h, region } from "../lib/dom.js";
 import { ago, counted, span } from "../lib/format.js";
 import { live } from "../lib/live.js";
-import { action, auditTable, heading, pill, runLink, table, toast } from "../parts/basics.js";
-import { catalog, health, startButton } from "../parts/catalog.js";
+import { action, auditTable, flowPath, heading, pill, runsPath, table, toast } from "../parts/basics.js";
+import { bulkWork } from "../parts/bulk.js";
+import { catalog, periodPicker, startButton } from "../parts/catalog.js";
+import { outcomesChart } from "../parts/chart.js";
+import { runDurations, stepDurations } from "../parts/durations.js";
 import { editor } from "../parts/editor.js";
+import { failureTable } from "../parts/failures.js";
+import { countTiles, health } from "../parts/health.js";
+import { suspendButton, suspensionNotice } from "../parts/suspensions.js";
+import { triggerTable } from "../parts/triggers.js";
 
 const TEMPLATE = `name: hello
 steps:
@@ -19,51 +26,50 @@ export async function newFlow({ signal }) {
   return [heading("New graph flow"), (await editor(null, TEMPLATE, "A new document", signal)).element];
 }
 
-export async function flow({ name, signal }) {
+export async function flow({ name, query, signal }) {
   const path = encodeURIComponent(name);
   let shown, text;
-  const act = (label, verb, body, kind) =>
-    action(
-      label,
-      () => post(verb, body),
-      () => refresh(),
-      kind,
-    );
+  const refresh = () => update();
+  const picker = periodPicker(flowPath(name), query, refresh);
+  const act = (label, verb, body, kind) => action(label, () => post(verb, body), refresh, kind);
   const documentOf = async (query) => (await get(`graphs/${path}/document`, query)).text;
 
-  const head = region(".stack", (flow) => [
-    h(
-      "header.heading",
-      h("h1", name, " ", health(flow)),
-      h(
-        ".controls",
-        h("a.button", { href: `#/runs?flow=${path}` }, "See its runs"),
-        may("operator") &&
-          flow.graph?.active &&
-          (flow.graph.enabled
-            ? act("Switch off", `graphs/${path}/disable`)
-            : act("Switch on", `graphs/${path}/enable`)),
-        startButton(flow.active, "primary"),
-      ),
-    ),
+  // The picker stays out of the regions, since a redraw would close its menu.
+  const title = region("h1", (flow) => [name, " ", health(flow)]);
+  const buttons = region(".controls", (flow) => [
+    h("a.button", { href: runsPath({ flow: name }) }, "See its runs"),
+    may("operator") &&
+      flow.graph?.active &&
+      (flow.graph.enabled ? act("Switch off", `graphs/${path}/disable`) : act("Switch on", `graphs/${path}/enable`)),
+    suspendButton(flow, refresh),
+    startButton(flow.active, "primary"),
+  ]);
+  const notices = region(".stack", (flow) => [
     flow.active?.safety_pause &&
       h(
         ".notice.paused",
         { role: "alert" },
         h("strong", `Paused (safety): ${flow.active.safety_pause}.`),
         h("p", "Nothing starts it, and the runs that it holds are blocked. Fix the cause, then clear the pause."),
-        may("operator") && action("Clear the safety pause", clear, () => refresh(), "primary"),
+        may("operator") && action("Clear the safety pause", clear, refresh, "primary"),
       ),
+    flow.suspensions.map((one) => suspensionNotice(one, refresh)),
+  ]);
+  const work = bulkWork(refresh);
+  const standing = region(".stack", ({ flow, failures }) => [countTiles(flow), failureTable(failures, refresh)]);
+  const trends = region(".stack", ({ outcomes, durations }) => [
+    h(".charts", outcomesChart(outcomes), runDurations(durations)),
+    stepDurations(durations),
   ]);
   const clear = async () =>
     toast(`Cleared, and resumed ${counted((await post(`flows/${path}/clear`)).resumed, "run")}.`);
 
   const versionRow = (one) => [
     [`v${one.version} `, one.active && pill("completed", "Active")],
-    one.queue,
-    one.workers || pill("paused", "None"),
-    limits(one) || h("span.muted", "None"),
-    ago(one.seen_at),
+    h("td.named", one.queue),
+    h("td.named", one.workers || pill("paused", "None")),
+    h("td.named", limits(one) || h("span.muted", "None")),
+    h("td.named", ago(one.seen_at)),
     h(
       "td.end",
       one.graph &&
@@ -82,21 +88,33 @@ export async function flow({ name, signal }) {
   ];
   const section = (title, rows, draw) => rows.length > 0 && h("section.card.flush", h("h2", title), draw(rows));
   const rest = region(".stack", ({ versions, triggers, changes }) => [
-    section("Triggers", triggers, (rows) =>
-      table(["Type", "Source", "State", "Next", "Last success", "Last error"], rows.map(triggerRow)),
-    ),
+    section("Triggers", triggers, (rows) => triggerTable(rows, refresh)),
     section("Versions", versions, (rows) =>
-      table(["Version", "Queue", "Workers", "Limits", "Seen", ""], rows.toReversed().map(versionRow)),
+      table(["Version", "Queue", "Workers", "Limits", "Seen", ""], rows.toReversed().map(versionRow), "stacked"),
     ),
     section("Changes", changes, auditTable),
   ]);
 
-  const refresh = await live(signal, async () => {
-    const [flows, changes] = await Promise.all([catalog(), list("audit", { flow: name, limit: 20 })]);
+  const update = await live(signal, async () => {
+    const { per, count, period } = picker.read();
+    const periods = { flow: name, per, count };
+    const [{ flows, since }, changes, jobs, buckets, durations] = await Promise.all([
+      catalog(periods),
+      list("audit", { flow: name, limit: 20 }),
+      list("bulk"),
+      list("outcomes", periods),
+      get("durations", periods),
+    ]);
     shown = flows.find((one) => one.name === name);
     if (!shown) throw new Failure(404, { message: `There is no flow "${name}".` });
-    head.show(shown);
-    rest.show({ ...shown, changes });
+    const groups = await list("failures", { flow: name, since, limit: 50 });
+    for (const part of [title, buttons, notices]) part.show(shown);
+    work.show(jobs.filter((job) => job.filter?.flow === name));
+    if (shown.active) {
+      standing.show({ flow: shown, failures: { groups, since, period } });
+      trends.show({ outcomes: { buckets, per, period }, durations: { ...durations, per, count, period } });
+    }
+    rest.show({ versions: shown.versions, triggers: shown.triggers, changes });
   });
   if (shown.graph) {
     const draft = Boolean(shown.graph.drafted_at);
@@ -108,7 +126,8 @@ export async function flow({ name, signal }) {
       refresh,
     );
   }
-  return [head, text?.element, rest];
+  const head = h("header.heading", title, h(".controls", picker.element, buttons));
+  return [head, notices, work, standing, trends, text?.element, rest];
 }
 
 function limits(flow) {
@@ -119,16 +138,4 @@ function limits(flow) {
   ]
     .filter(Boolean)
     .join(", ");
-}
-
-function triggerRow(trigger) {
-  const failing = trigger.failures > 0 && pill("failed", `Failed ${counted(trigger.failures, "time")}`);
-  return [
-    trigger.type,
-    h("td.mono", trigger.source),
-    trigger.reason ? pill("paused", trigger.reason) : failing || pill("completed", "Healthy"),
-    ago(trigger.next_at),
-    [ago(trigger.last_success_at), trigger.last_run && [" · ", runLink(trigger.last_run)]],
-    trigger.last_error && [ago(trigger.last_error_at), `: ${trigger.last_error}`],
-  ];
 }

@@ -3,27 +3,26 @@
 import { may } from "../lib/api.js";
 import { h, region } from "../lib/dom.js";
 import { live } from "../lib/live.js";
-import { empty, flowLink, heading, table } from "../parts/basics.js";
-import { catalog, health, startButton } from "../parts/catalog.js";
+import { empty, heading, runsPath } from "../parts/basics.js";
+import { catalog, periodPicker, startButton } from "../parts/catalog.js";
+import { healthTable } from "../parts/health.js";
 
-const row = (flow) => [
-  flowLink(flow.name),
-  health(flow),
-  flow.graph ? "Graph" : "Code",
-  [flow.active && `v${flow.active.version}`, flow.active && flow.graph?.drafted_at && h("span.muted", " and a draft")],
-  flow.triggers.map((trigger) => h("span.tag", trigger.type)),
-  flow.active?.workers,
+const more = (flow) => [
   h(
-    "td.end",
-    h("a.button.quiet", { href: `#/runs?flow=${encodeURIComponent(flow.name)}` }, "Runs"),
-    startButton(flow.active, "quiet"),
+    "td.tight",
+    flow.graph ? "Graph" : "Code",
+    flow.active && [` v${flow.active.version}`, flow.graph?.drafted_at && h("span.muted", " and a draft")],
   ),
+  [...new Set(flow.triggers.map(({ type }) => type))].map((type) => h("span.tag", type)),
+  h("td.named", flow.active?.workers),
+  h("td.end", h("a.button.quiet", { href: runsPath({ flow: flow.name }) }, "Runs"), startButton(flow.active, "quiet")),
 ];
 
-export async function flows({ signal }) {
+export async function flows({ query, signal }) {
+  const picker = periodPicker("#/flows", query, () => refresh());
   const all = region("section.card.flush", (found) =>
     found.length
-      ? table(["Flow", "State", "Kind", "Version", "Triggers", "Workers", ""], found.map(row))
+      ? healthTable(found, ["Version", "Triggers", "Workers", ""], more)
       : empty(
           "No flows yet",
           "Start a worker that serves some, with ",
@@ -31,6 +30,7 @@ export async function flows({ signal }) {
           ", or publish a document.",
         ),
   );
-  await live(signal, async () => all.show(await catalog()));
-  return [heading("Flows", may("admin") && h("a.button", { href: "#/new-flow" }, "New graph flow")), all];
+  const refresh = await live(signal, async () => all.show((await catalog(picker.read())).flows));
+  const create = may("admin") && h("a.button", { href: "#/new-flow" }, "New graph flow");
+  return [heading("Flows", picker.element, create), all];
 }

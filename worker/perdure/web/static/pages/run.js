@@ -3,6 +3,7 @@
 import { get, withQuery } from "../lib/api.js";
 import { fill, h, region } from "../lib/dom.js";
 import { ago, counted, number, took } from "../lib/format.js";
+import { inline } from "../lib/json.js";
 import { live } from "../lib/live.js";
 import {
   auditTable,
@@ -10,16 +11,21 @@ import {
   empty,
   facts,
   flowLink,
+  meter,
   payload,
   problem,
   runLink,
   runPill,
+  table,
   tagLink,
 } from "../parts/basics.js";
 import { controls, standing } from "../parts/controls.js";
 import { lanesTab } from "../parts/lanes.js";
+import { heldBackNotice } from "../parts/limits.js";
 import { logsTab } from "../parts/lines.js";
+import { unreadSignals } from "../parts/messages.js";
 import { queryTab } from "../parts/query.js";
+import { streamTab } from "../parts/stream.js";
 import { timelineTab } from "../parts/timeline.js";
 import { waitCards } from "../parts/waits.js";
 
@@ -28,6 +34,7 @@ const TABS = {
   replay: ["Replay view", lanesTab],
   data: ["Input and output", dataTab],
   logs: ["Logs", logsTab],
+  stream: ["Stream", streamTab],
   sql: ["SQL", queryTab],
   activity: ["Activity", activityTab],
 };
@@ -45,24 +52,37 @@ export async function run({ name, query, signal }) {
   const tabs = Object.fromEntries(
     Object.entries(TABS).map(([key, [, make]]) => [
       key,
-      make(run.id, { refresh, remember, reveal, step: wanted.step }),
+      make(run.id, { refresh, remember, reveal, signal, step: wanted.step }),
     ]),
   );
 
   const head = region("header.heading", (run) => [
     h("div", h("h1", run.flow, " ", runPill(run)), h("p.mono.muted", run.id)),
-    h(".controls", controls(run, refresh)),
+    h(
+      ".controls",
+      h("a.button.quiet", { href: `api/v1/runs/${run.id}/export`, download: `run-${run.id}.json` }, "Export"),
+      controls(run, refresh),
+    ),
   ]);
   const summary = region(".card", ({ run, whole }) => runFacts(run, whole));
   const notice = region(".stack", (run) => [
-    standing(run, reveal),
+    standing(run, refresh, reveal),
     run.log_error && problem({ message: run.log_error }),
+    run.held_back.slice(0, 5).map(heldBackNotice),
+    savedProgress(run),
+    unreadSignals(run),
   ]);
   const waits = waitCards(refresh);
-  const switcher = region(".tabs", (current) =>
-    Object.entries(TABS).map(([tab, [title]]) =>
-      h("button", { "aria-current": tab === current && "true", onclick: () => (remember({ tab }), refresh()) }, title),
-    ),
+  const switcher = region(".tabs", ({ current, streams }) =>
+    Object.entries(TABS)
+      .filter(([tab]) => tab !== "stream" || streams || tab === current)
+      .map(([tab, [title]]) =>
+        h(
+          "button",
+          { "aria-current": tab === current && "true", onclick: () => (remember({ tab }), refresh()) },
+          title,
+        ),
+      ),
   );
   const body = h("div");
 
@@ -77,8 +97,8 @@ export async function run({ name, query, signal }) {
     summary.show({ run: brief, whole: root?.parent });
     notice.show(brief);
     waits.show(run.waits.slice(0, 10));
-    switcher.show(tab);
-    if (root || ["data", "activity"].includes(tab)) await tabs[tab].load(run, root);
+    switcher.show({ current: tab, streams: run.streams.length > 0 });
+    if (root || ["data", "stream", "activity"].includes(tab)) await tabs[tab].load(run, root);
     if (body.firstChild !== tabs[tab].element) fill(body, tabs[tab].element);
     return !run.finished_at || Boolean(run.log_error && !root);
   });
@@ -93,13 +113,22 @@ function progress({ steps, unfinished, failed }, run) {
     [run.finished_at ? "cancelled" : run.status, unfinished],
   ];
   return [
-    h(
-      "span.progress",
-      parts.map(([kind, count]) => count > 0 && h(`span.${kind}`, { style: { "flex-grow": count } })),
-    ),
+    meter(parts),
     `${number(done)} of ${counted(steps, "step")} done`,
     failed > 0 && `, ${number(failed)} failed`,
   ];
+}
+
+function savedProgress({ progress }) {
+  const row = ({ step, value, at }) => [h("td.mono", step), h("td.why.mono", inline(value).slice(0, 500)), ago(at)];
+  return (
+    progress.length > 0 &&
+    h(
+      "section.card.flush",
+      h("h2", "Progress of unfinished steps"),
+      table(["Step", "Progress", "Saved"], progress.slice(0, 20).map(row), "stacked"),
+    )
+  );
 }
 
 function runFacts(run, whole) {
@@ -110,6 +139,9 @@ function runFacts(run, whole) {
     ["Progress", whole?.steps > 0 && progress(whole, run)],
     ["Claims", run.epoch],
     ["Key", run.key],
+    ["Exclusive on", run.exclusive === "" ? "its whole flow" : run.exclusive],
+    ["Held by", run.held_by && runLink(run.held_by)],
+    ["Deadline", !run.finished_at && ago(run.deadline)],
     ["Spent", run.spent || null],
     ["Tags", run.tags.length > 0 && run.tags.map(tagLink)],
     ["Parent", run.parent_id && runLink(run.parent_id)],
@@ -133,7 +165,10 @@ function activityTab(runId) {
   const element = region(".card.flush", (records) =>
     records.length
       ? auditTable(records.toReversed())
-      : empty("Nobody has acted on this run", "Pauses, cancels, replays, signals and answers are recorded here."),
+      : empty(
+          "Nobody has acted on this run",
+          "What operators do to it, and its signals and answers, are recorded here.",
+        ),
   );
   return { element, load: async () => element.show((await get(`runs/${runId}`, { steps: 0 })).audit) };
 }

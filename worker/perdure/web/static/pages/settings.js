@@ -63,8 +63,8 @@ export async function settings({ signal }) {
   const row = (token) => [
     token.name,
     capital(token.role),
-    [ago(token.created_at), ` by ${token.created_by}`],
-    ago(token.last_used_at) ?? "Never",
+    h("td.named", ago(token.created_at), ` by ${token.created_by}`),
+    h("td.named", ago(token.last_used_at) ?? "Never"),
     h(
       "td.end",
       button("Revoke…", () => revoke(token), "quiet"),
@@ -72,7 +72,7 @@ export async function settings({ signal }) {
   ];
   const tokens = region("section.card.flush", (found) => [
     h("h2", "Tokens"),
-    table(["Name", "Role", "Created", "Last used", ""], found.map(row)),
+    table(["Name", "Role", "Created", "Last used", ""], found.map(row), "stacked"),
   ]);
   const changes = region("section.card.flush", (records) => [h("h2", "Changes"), auditTable(records)]);
   const refresh = await live(signal, async () => {

@@ -95,7 +95,7 @@ export async function vault({ signal }) {
     h("strong", one.name),
     one.kind === "oauth" ? "OAuth 2" : "API key",
     state(one),
-    one.waiting > 0 && h("a", { href: "#/inbox" }, number(one.waiting)),
+    h("td.named", one.waiting > 0 && h("a", { href: "#/inbox" }, number(one.waiting))),
     changed(one),
     h(
       "td.end",
@@ -117,7 +117,7 @@ export async function vault({ signal }) {
   const connections = region("section.card.flush", (found) => [
     h("h2", "Connections"),
     found.length
-      ? table(["Name", "Kind", "State", "Runs waiting", "Provided", ""], found.map(connection))
+      ? table(["Name", "Kind", "State", "Runs waiting", "Provided", ""], found.map(connection), "stacked")
       : empty(
           "No connections",
           "One appears here when a flow asks for it with ",
@@ -128,7 +128,7 @@ export async function vault({ signal }) {
   const secrets = region("section.card.flush", (found) => [
     h("h2", "Secrets"),
     found.length
-      ? table(["Name", "Set", ""], found.map(secret))
+      ? table(["Name", "Set", ""], found.map(secret), "stacked")
       : empty("No stored secrets", "Store one, and flows get it with ", h("code", "perdure.secret(name)"), "."),
   ]);
   const refresh = await live(signal, async () => {

@@ -1,15 +1,15 @@
-// Workers and their leases.
+// Workers, their leases, and the limits that they share.
 
 import { list } from "../lib/api.js";
 import { h, region } from "../lib/dom.js";
 import { ago, counted } from "../lib/format.js";
 import { live } from "../lib/live.js";
-import { empty, flowLink, heading, pill, runLink, table } from "../parts/basics.js";
+import { empty, flowLink, heading, meter, pill, runLink, table } from "../parts/basics.js";
+import { limitTable } from "../parts/limits.js";
 
 const SHOWN_LEASES = 500;
 
 function workerRow(worker) {
-  const share = (kind, count) => h(`span.${kind}`, { style: { "flex-grow": count } });
   return [
     h("td.mono", worker.id),
     worker.live ? pill("completed", "Live") : pill("failed", "Silent"),
@@ -17,14 +17,17 @@ function workerRow(worker) {
       "td.tight",
       worker.slots
         ? [
-            h("span.progress", share("running", worker.leases), share("free", worker.slots - worker.leases)),
+            meter([
+              ["running", worker.leases],
+              ["free", worker.slots - worker.leases],
+            ]),
             `${worker.leases} of ${worker.slots}`,
           ]
         : "Serves only",
     ),
-    h("td.mono", worker.build),
-    ago(worker.started_at),
-    ago(worker.seen_at),
+    h("td.mono.named", worker.build),
+    h("td.named", ago(worker.started_at)),
+    h("td.named", ago(worker.seen_at)),
     h(
       "td.why",
       { title: worker.flows.join(" ") },
@@ -35,17 +38,21 @@ function workerRow(worker) {
 
 const leaseRow = (lease) => [
   runLink(lease.run_id),
-  [flowLink(lease.flow), ` v${lease.version}`],
+  h("p", flowLink(lease.flow), ` v${lease.version}`),
   h("td.mono", lease.worker),
-  lease.epoch,
-  ago(lease.claimed_at),
-  ago(lease.until),
+  h("td.named", lease.epoch),
+  h("td.named", ago(lease.claimed_at)),
+  h("td.named", ago(lease.until)),
 ];
 
 export async function workers({ signal }) {
   const all = region("section.card.flush", (found) =>
     found.length
-      ? table(["Worker", "State", "Slots in use", "Build", "Started", "Last seen", "Serves"], found.map(workerRow))
+      ? table(
+          ["Worker", "State", "Slots in use", "Build", "Started", "Last seen", "Serves"],
+          found.map(workerRow),
+          "stacked",
+        )
       : empty("No workers", "Start one with ", h("code", "perdure worker app.py")),
   );
   const held = region("section.card.flush", (leases) => [
@@ -55,13 +62,19 @@ export async function workers({ signal }) {
       leases.length > SHOWN_LEASES && h("span.muted", ` the oldest ${SHOWN_LEASES} of ${leases.length}`),
     ),
     leases.length
-      ? table(["Run", "Flow", "Worker", "Claim", "Claimed", "Expires"], leases.slice(0, SHOWN_LEASES).map(leaseRow))
+      ? table(
+          ["Run", "Flow", "Worker", "Claim", "Claimed", "Expires"],
+          leases.slice(0, SHOWN_LEASES).map(leaseRow),
+          "stacked",
+        )
       : empty("No leases", "No run of this workspace is executing now. A run that waits holds none."),
   ]);
+  const limits = region(".stack", (found) => limitTable("Limits", found));
   await live(signal, async () => {
-    const [found, leases] = await Promise.all([list("workers"), list("leases")]);
+    const [found, leases, shared] = await Promise.all([list("workers"), list("leases"), list("limits")]);
+    limits.show(shared);
     all.show(found);
     held.show(leases);
   });
-  return [heading("Workers"), all, held];
+  return [heading("Workers"), all, limits, held];
 }

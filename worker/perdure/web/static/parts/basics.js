@@ -1,5 +1,6 @@
 // The small pieces that every page is made of.
 
+import { withQuery } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { ago, capital, number } from "../lib/format.js";
 import { pretty } from "../lib/json.js";
@@ -7,17 +8,30 @@ import { pretty } from "../lib/json.js";
 const SHOWN_CHARACTERS = 20_000;
 
 export const pill = (status, text = capital(status)) => h(`span.pill.${status}`, text);
-export const runPill = (run) => pill(run.status, run.resuming ? "Resuming" : undefined);
 export const runLink = (id) => h("a.mono", { href: `#/runs/${id}` }, id.slice(0, 8));
 export const flowPath = (name) => `#/flows/${encodeURIComponent(name)}`;
 export const flowLink = (name) => h("a", { href: flowPath(name) }, name);
-export const tagLink = (tag) => h("a.tag", { href: `#/runs?tag=${encodeURIComponent(tag)}` }, tag);
+export const runsPath = (filters) => withQuery("#/runs", filters);
+export const tagLink = (tag) => h("a.tag", { href: runsPath({ tag }) }, tag);
 export const button = (text, onclick, kind = "") => h(`button.${kind}`, { type: "button", onclick }, text);
 export const field = (label, control, hint) => h("label.field", h("span", label), control, hint && h("small", hint));
 export const heading = (title, ...controls) => h("header.heading", h("h1", title), h(".controls", controls));
 export const card = (title, ...content) => h("section.card", h("h2", title), content);
 export const empty = (title, ...advice) => h(".empty", h("strong", title), advice.length > 0 && h("p", advice));
 export const problem = (error) => h(".notice.failed", { role: "alert" }, h("p.lines", error.message));
+
+export function runPill({ status, cancelling, retrying, resuming, finished_at }) {
+  if (finished_at || status === "paused") return pill(status);
+  if (cancelling) return pill("paused", "Cancelling");
+  return retrying ? pill("retrying") : pill(status, resuming ? "Resuming" : undefined);
+}
+
+/** A bar divided among pairs of a tone and a count. */
+export const meter = (parts) =>
+  h(
+    "span.progress",
+    parts.map(([kind, count]) => count > 0 && h(`span.${kind}`, { style: { "flex-grow": count } })),
+  );
 
 /** `options` are texts, or pairs of a value and its text. */
 export function select(options, value, properties = {}) {
@@ -37,26 +51,23 @@ export function facts(pairs) {
   );
 }
 
-/** A cell is its content, or a `td` of its own. */
-export function table(headers, rows) {
-  const cell = (content) => (content?.tagName === "TD" ? content : h("td", [content]));
-  return h(
-    ".scroll",
+/**
+ * A cell is its content, or a `td` of its own. On a narrow screen, each row of a "stacked" table is a few lines of
+ * cells, and a cell with the class `named` shows its header. A column with no header is for buttons.
+ */
+export function table(headers, rows, kind = "") {
+  const cell = (content, place) => {
+    const element = content?.tagName === "TD" ? content : h("td", [content]);
+    if (element.matches(".named")) element.dataset.name = headers[place];
+    return element;
+  };
+  const header = (title, place) =>
     h(
-      "table",
-      h(
-        "thead",
-        h(
-          "tr",
-          headers.map((header) => h("th", [header])),
-        ),
-      ),
-      h(
-        "tbody",
-        rows.map((row) => h("tr", row.map(cell))),
-      ),
-    ),
-  );
+      rows[0]?.[place]?.matches?.(".figure") ? "th.figure" : "th",
+      title === "" ? h("span.unseen", "Actions") : [title],
+    );
+  const body = rows.map((row) => h("tr", row.map(cell)));
+  return h(".scroll", { tabindex: 0 }, h(`table.${kind}`, h("thead", h("tr", headers.map(header))), h("tbody", body)));
 }
 
 export function payload(value, text = pretty(value)) {
@@ -81,10 +92,10 @@ export function auditTable(records) {
   const row = (done) => [
     ago(done.at),
     done.by,
-    [capital(done.action), done.flow && [" ", flowLink(done.flow)]],
-    detail(done),
+    h("p", capital(done.action), done.flow && [" ", flowLink(done.flow)]),
+    h("p", detail(done)),
   ];
-  return table(["When", "Who", "Action", "Detail"], records.map(row));
+  return table(["When", "Who", "Action", "Detail"], records.map(row), "stacked");
 }
 
 export const toasts = h(".toasts", { "aria-live": "polite" });
@@ -131,14 +142,14 @@ export function form(content, buttons, submit) {
   return h("form.stack", { onsubmit }, content, outcome, h(".controls", buttons));
 }
 
-/** A modal form. It closes once `submit` has succeeded. */
+/** A modal form. It closes once `submit` has succeeded, unless that returns false. */
 export function dialog(title, content, verb, submit, kind = "primary") {
   const buttons = [h(`button.${kind}`, verb), button("Close", () => element.close())];
   const element = h(
     "dialog",
     { "aria-label": title, onclose: () => element.remove() },
     h("h2", title),
-    form(content, buttons, async () => (await submit(), element.close())),
+    form(content, buttons, async () => (await submit()) === false || element.close()),
   );
   document.body.append(element);
   element.showModal();

@@ -1,31 +1,39 @@
-// Flows with their versions, drafts and triggers together, and starting one.
+// Flows with their versions, drafts, triggers, counts and suspensions together, and starting one.
 
-import { list, may, post } from "../lib/api.js";
+import { list, may, post, withQuery } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { button, dialog, field, pill } from "./basics.js";
+import { periodOf, periodOptions } from "../lib/periods.js";
+import { button, dialog, field, select } from "./basics.js";
 import { fieldsOf } from "./fields.js";
 
-export async function catalog() {
-  const [versions, graphs, triggers] = await Promise.all([list("flows"), list("graphs"), list("triggers")]);
+/** `since` is where the period begins in which ended runs are counted. */
+export async function catalog({ per, count }) {
+  const [versions, graphs, triggers, suspensions, health] = await Promise.all([
+    ...["flows", "graphs", "triggers", "suspensions"].map((path) => list(path)),
+    list("health", { per, count }),
+  ]);
   const names = [...new Set([...versions, ...graphs].map(({ name }) => name))].sort();
-  return names.map((name) => {
+  const flows = names.map((name) => {
     const own = versions.filter((version) => version.name === name);
+    const active = own.find((version) => version.active) ?? own.at(-1);
     return {
       name,
       versions: own,
-      active: own.find((version) => version.active) ?? own.at(-1),
+      active,
       graph: graphs.find((graph) => graph.name === name),
       triggers: triggers.filter((trigger) => trigger.flow === name),
+      suspensions: suspensions.filter((one) => one.name === (one.kind === "flow" ? name : active?.queue)),
+      counts: health.find(({ flow }) => flow === name) ?? {},
     };
   });
+  return { flows, suspensions, since: health[0]?.since };
 }
 
-export function health({ active, triggers }) {
-  if (!active) return pill("pending", "Draft");
-  if (active.safety_pause) return pill("paused", "Paused (safety)");
-  if (!active.enabled) return pill("cancelled", "Switched off");
-  if (!active.workers) return pill("paused", "No live worker");
-  return triggers.some((trigger) => trigger.failures) ? pill("failed", "Trigger failing") : pill("completed", "Ready");
+/** A choice of period that the address of the page at `path` remembers. */
+export function periodPicker(path, query, refresh) {
+  const onchange = () => (history.replaceState(null, "", withQuery(path, { period: element.value })), refresh());
+  const element = select(periodOptions, query.get("period"), { "aria-label": "Period", onchange });
+  return { element, read: () => periodOf(element.value) };
 }
 
 export const startButton = (flow, kind) =>

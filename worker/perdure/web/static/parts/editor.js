@@ -28,6 +28,7 @@ export async function editor(name, text, title, signal, after) {
   }
 
   const drawing = region(".card.picture", (outline) => picture(outline, goTo));
+  drawing.tabIndex = 0; // it scrolls
   const verdict = region(".stack", (problems) =>
     problems.length
       ? h(

@@ -16,6 +16,7 @@ const BEGAN = {
   released: "Took over in a deploy",
   evicted: "Went on in a process of its own",
   step_killed: "Went on after a step was killed",
+  evicted: "Went on in a process of its own",
   diverged: "Tried after another build diverged",
   offered: "Took over from another build",
   last_resort: "Took it as no other build would",
@@ -32,6 +33,7 @@ const ENDED = {
   lease_expired: ["failed", "Lost its lease: worker died or froze"],
   crashed: ["failed", "Its process crashed"],
   evicted: ["failed", "Its shared process was lost"],
+  evicted: ["failed", "Its shared process ended"],
   step_killed: ["failed", "A step was killed"],
 };
 const PARTS = ["from_log", "executed", "in_flight"];

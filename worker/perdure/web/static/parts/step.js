@@ -5,18 +5,23 @@ import { fill, h, region } from "../lib/dom.js";
 import { ago, clock, counted, number, span } from "../lib/format.js";
 import { action, empty, errorDetails, facts, payload, pill, problem, runLink, table } from "./basics.js";
 import { lineList } from "./lines.js";
+import { resolveButton } from "./mending.js";
 import { answerTable } from "./query.js";
 
 const BY_REFERENCE = /^\([\d,]+ bytes, stored by reference/;
 
-export function stepPanel() {
+/** A step that is backing off has the status of any wait, and is shown as retrying. */
+export const stepStatus = ({ status, retrying }) => (retrying && status === "waiting" ? "retrying" : status);
+
+export function stepPanel(refresh) {
   const element = region("aside.card.stack.panel", ({ run, step, lines, blamed, error }) => {
     if (error) return problem(error);
     return step
-      ? describe(run, step, lines, blamed)
+      ? describe(run, step, lines, blamed, refresh)
       : empty("Choose a step", "Its input, output, attempts and logs are shown here.");
   });
   element.setAttribute("aria-label", "Step");
+  element.tabIndex = 0; // it scrolls
 
   /** `blamed` is whether this step's error is the run's, which the page shows in full above. */
   async function load(selected, blamed) {
@@ -35,7 +40,7 @@ export function stepPanel() {
   return { element, load };
 }
 
-function describe(run, step, lines, blamed) {
+function describe(run, step, lines, blamed, refresh) {
   const attempt = (one) => [
     one.number,
     one.epoch || "reused",
@@ -43,8 +48,10 @@ function describe(run, step, lines, blamed) {
     span(one.duration_ms),
     one.error?.message,
   ];
+  const unfinished = step.kind === "step" && ["pending", "running", "waiting", "paused"].includes(step.status);
+  const status = stepStatus({ ...step, retrying: step.tries.at(-1)?.status === "failed" });
   return [
-    h("h2.mono", step.key, " ", pill(step.status)),
+    h("header.heading", h("h2.mono", step.key, " ", pill(status)), unfinished && resolveButton(run, step.key, refresh)),
     step.error &&
       h(".notice.failed", errorDetails(blamed ? { code: step.error.code, message: step.error.message } : step.error)),
     facts([
@@ -52,6 +59,7 @@ function describe(run, step, lines, blamed) {
       ["Took", span(step.duration_ms)],
       ["Attempts", step.kind === "step" && step.attempts],
       ["Claim", step.epoch || "reused"],
+      ["Resolved by", step.resolved_by],
       ["Rows", step.rows != null && number(step.rows)],
       [step.error ? "Next attempt" : "Until", ago(step.until)],
       ["Child run", step.child_id && runLink(step.child_id)],

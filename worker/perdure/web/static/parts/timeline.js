@@ -5,14 +5,14 @@ import { h, region } from "../lib/dom.js";
 import { counted, millis, span } from "../lib/format.js";
 import { axis, endOf } from "./bars.js";
 import { button, empty, problem } from "./basics.js";
-import { stepPanel } from "./step.js";
+import { stepPanel, stepStatus } from "./step.js";
 
 const OPEN_UP_TO = 30; // steps: a run this small starts with everything open
 
 /** A tab of the run's page: `element`, `load(run)`, and `reveal(key)`. */
 export function timelineTab(runId, { refresh, remember, step }) {
   const levels = new Map(); // by run and key: whether it is open, and at which page
-  const panel = stepPanel();
+  const panel = stepPanel(refresh);
   let around = step;
   let selected = step && { run: runId, key: step };
 
@@ -60,7 +60,9 @@ export function timelineTab(runId, { refresh, remember, step }) {
       );
     const { bar, run, id, open } = row;
     const toggle = () => set(id, { open: !open });
+    const status = stepStatus(bar);
     const notes = [
+      bar.resolved_by && `resolved by ${bar.resolved_by}`,
       bar.attempts > 1 && counted(bar.attempts, "attempt"),
       bar.rows != null && counted(bar.rows, "row"),
       bar.steps > 1 && counted(bar.steps, "step"),
@@ -76,25 +78,29 @@ export function timelineTab(runId, { refresh, remember, step }) {
             onclick: toggle,
           })
         : h("span.twist"),
+      // The button holds only the step's name, and the style sheet stretches it over the row.
       h(
-        "button.step",
-        {
-          "aria-label": `${bar.key}, ${bar.status}`,
-          "aria-current": selected?.run === run && selected.key === bar.key && "true",
-          "data-focus": `${run} ${bar.key}`,
-          onclick: bar.kind === "scope" ? toggle : () => choose(run, bar.key),
-        },
+        ".step",
         h(
-          `span.name.key.${bar.status}`,
-          { title: bar.key },
-          h("span", row.label, h("small", notes.filter(Boolean).join(" · "))),
+          `span.name.key.${status}`,
+          h(
+            "span",
+            h(
+              "button.pick",
+              {
+                title: bar.key,
+                "aria-label": `${bar.key}, ${status}`,
+                "aria-current": selected?.run === run && selected.key === bar.key && "true",
+                "data-focus": `${run} ${bar.key}`,
+                onclick: bar.kind === "scope" ? toggle : () => choose(run, bar.key),
+              },
+              row.label,
+            ),
+            h("small", notes.filter(Boolean).join(" · ")),
+          ),
         ),
-        time.track(
-          bar.kind === "step" ? bar.status : `${bar.status}.thin`,
-          millis(bar.started_at),
-          endOf(bar, time.last),
-        ),
-        h("span.took", bar.duration_ms == null || bar.status === "skipped" ? bar.status : span(bar.duration_ms)),
+        time.track(bar.kind === "step" ? status : `${status}.thin`, millis(bar.started_at), endOf(bar, time.last)),
+        h("span.took", bar.duration_ms == null || status === "skipped" ? status : span(bar.duration_ms)),
       ),
     );
   }
@@ -109,7 +115,7 @@ export function timelineTab(runId, { refresh, remember, step }) {
     ];
   });
   tree.addEventListener("keydown", (event) => {
-    const steps = [...tree.querySelectorAll("button.step")];
+    const steps = [...tree.querySelectorAll("button.pick")];
     const move = { ArrowDown: 1, ArrowUp: -1 }[event.key];
     if (move) (event.preventDefault(), steps[steps.indexOf(event.target) + move]?.focus());
   });
@@ -127,6 +133,7 @@ export function timelineTab(runId, { refresh, remember, step }) {
   async function load(run, root) {
     if (!selected && run.status === "failed" && root?.failed_step)
       selected = { run: runId, key: (around = root.failed_step) };
+    if (!selected && run.retrying) selected = { run: runId, key: (around = run.retrying.step) };
     try {
       const { page, rows } = await level(runId, "", 0);
       const end = run.finished_at ? millis(run.finished_at) : Date.now();
