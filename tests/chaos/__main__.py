@@ -1,6 +1,7 @@
 """`python -m tests.chaos`: the promises under faults. docs/proof.md has the method."""
 
 import asyncio
+import math
 import os
 import shutil
 import signal
@@ -12,9 +13,12 @@ from pathlib import Path
 
 import click
 
-from tests.chaos.sabotage import GUARDS, run_without
+from tests.chaos.faults import KINDS
+from tests.chaos.guards import GUARDS
+from tests.chaos.sabotage import find_without
 from tests.chaos.soak import soak
 from tests.chaos.trial import trial
+from tests.chaos.users import FLOWS
 
 say = partial(print, flush=True)
 
@@ -44,6 +48,12 @@ def main():
 @click.option("--faults", default=60, help="Deal at least so many faults.")
 @click.option("--rate", default=20.0, help="Starts a second.")
 @click.option("--pause", default=0.7, help="Seconds from one fault to the next, on average.")
+@click.option("--at-once", default=3, help="The most faults that are under way at once.")
+@click.option(
+    "--minutes", default=math.inf, help="Stop the load and the faults after so long, and judge what was done."
+)
+@click.option("--flow", "flows", multiple=True, default=FLOWS, type=click.Choice(FLOWS), show_default="all")
+@click.option("--fault", "kinds", multiple=True, default=KINDS, type=click.Choice(KINDS), show_default="all")
 @click.option("--patience", default=60.0, help="Runs are stuck when none has ended for so many seconds.")
 def run(**options):
     """Put three daemons under load and faults, and check every promise."""
@@ -57,13 +67,13 @@ def run(**options):
 @main.command(context_settings={"show_default": True})
 @click.argument("guards", nargs=-1, type=click.Choice(list(GUARDS)))
 @click.option("--seed", default=1)
-@click.option("--faults", default=60)
-def sabotage(guards, seed, faults):
+@click.option("--tries", default=4, help="The most trials for one guard. Each is longer than the last.")
+def sabotage(guards, seed, tries):
     """Take each guard out of a copy of the package, and require that chaos finds its promise broken."""
-    arguments, unnoticed = [f"--seed={seed}", f"--faults={faults}", "--runs=100", "--patience=15"], []
+    unnoticed = []
     for name in guards or GUARDS:
         with scratch_folder() as folder:
-            noticed, output = run_without(GUARDS[name], folder, arguments)
+            noticed, output = find_without(GUARDS[name], folder, seed, tries)
         say(f"{output}Without the {name} guard: {'noticed' if noticed else 'NOT NOTICED'}\n")
         unnoticed += [] if noticed else [name]
     sys.exit(bool(unnoticed))

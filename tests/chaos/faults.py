@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import psutil
 
+from tests.chaos.disturbances import healthy_worker_cut, postgres_restarted
 from tests.chaos.stage import BANDWIDTH, LEASE, ROLE
 
 _MISSED = "missed"  # a fault that found nothing to hit is not counted
@@ -91,6 +92,15 @@ async def connections_half_open(stage, host, chance):
         relay.mend()
 
 
+async def cut_off_unawares(stage, host, chance):
+    """Postgres sees the connections close and the daemon does not, so its runs move while its leases seem good."""
+    for relay in host.relays:
+        relay.cut_far_side(new_ones=True)
+    await _past_the_lease(chance)
+    for relay in host.relays:
+        relay.resume()
+
+
 async def network_partitioned(stage, host, chance):
     """When it heals, commits that were sent before the lease ran out arrive after the takeover."""
     for relay in host.relays:
@@ -149,9 +159,15 @@ async def password_changed(stage, chance):
     await _lock_out(stage, chance, "PASSWORD 'another'", f"PASSWORD '{stage.password}'")
 
 
-async def _lock_out(stage, chance, change, change_back):
-    """Only a new connection is refused, so about half of the idle ones are closed."""
-    idle = f"pg_stat_activity WHERE usename = '{ROLE}' AND state = 'idle' AND random() < 0.5"
+async def heartbeats_locked_out(stage, chance):
+    """Two daemons can still commit and cannot renew, so only the hold of its last commit keeps a run theirs."""
+    heartbeats = "application_name = 'perdure heartbeat' ORDER BY random() LIMIT 2"
+    await _lock_out(stage, chance, "CONNECTION LIMIT 0", "CONNECTION LIMIT -1", closing=heartbeats)
+
+
+async def _lock_out(stage, chance, change, change_back, closing="random() < 0.5"):
+    """Only a new connection is refused, so some of the idle ones are closed."""
+    idle = f"(SELECT pid FROM pg_stat_activity WHERE usename = '{ROLE}' AND state = 'idle' AND {closing}) idle"
     async with stage.database_busy:
         await stage.administer(f"ALTER ROLE {ROLE} {change}", f"SELECT pg_terminate_backend(pid) FROM {idle}")
         await _past_the_lease(chance)
@@ -189,6 +205,7 @@ _OF_A_HOST = {
     clock_skewed: 1,
     connections_cut: 3,
     connections_half_open: 2,
+    cut_off_unawares: 2,
     network_partitioned: 2,
     link_slowed: 2,
     commit_answer_lost: 4,
@@ -199,6 +216,9 @@ _DECK = _OF_A_HOST | {
     deploy_rolled_back: 1,
     connections_run_out: 1,
     password_changed: 1,
+    heartbeats_locked_out: 1,
+    healthy_worker_cut: 1,
+    postgres_restarted: 1,
     postgres_stopped_hard: 1,
     failover: 1,
     s3_outage: 1,
@@ -206,29 +226,31 @@ _DECK = _OF_A_HOST | {
 KINDS = [fault.__name__ for fault in _DECK]
 
 
-def _shuffled(chance):
+def _shuffled(chance, kinds):
+    deck = [fault for fault in _DECK if fault.__name__ in kinds]
+    rest = [fault for fault in deck for _ in range(_DECK[fault] - 1)]
     while True:
-        rest = [fault for fault, copies in _DECK.items() for _ in range(copies - 1)]
-        yield from chance.sample(list(_DECK), len(_DECK)) + chance.sample(rest, len(rest))
+        yield from chance.sample(deck, len(deck)) + chance.sample(rest, len(rest))
 
 
 class Faults:
-    def __init__(self, stage, seed, pause):
+    def __init__(self, stage, seed, pause, at_once, kinds):
         self._stage = stage
         self._pause = pause
+        self._kinds = kinds
         self._chance = random.Random(f"faults {seed}")
-        self._room = asyncio.Semaphore(3)
-        self._dealt = 0
+        self._room = asyncio.Semaphore(at_once)
+        self.dealt = 0
         self.struck = Counter()
 
-    async def deal(self, at_least, go_on):
+    async def deal(self, go_on):
         """Returns when the last of them is over."""
         async with asyncio.TaskGroup() as striking:
-            for fault in _shuffled(self._chance):
+            for fault in _shuffled(self._chance, self._kinds):
                 await self._room.acquire()
-                if self._dealt >= at_least and not go_on():
+                if not go_on():
                     break
-                self._dealt += 1
+                self.dealt += 1
                 striking.create_task(self._strike(fault, random.Random(self._chance.random())))
                 await asyncio.sleep(self._pause * self._chance.uniform(0.3, 1.7))
 

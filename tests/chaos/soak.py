@@ -6,8 +6,9 @@ from contextlib import closing, suppress
 
 import psutil
 
-from tests.chaos.load import KINDS, Load
+from tests.chaos.load import Load
 from tests.chaos.stage import APP
+from tests.chaos.users import KINDS
 from tests.support.cluster import Cluster
 from tests.support.effects import Effects
 from tests.support.replication import Node
@@ -64,7 +65,8 @@ async def soak(folder, *, minutes, rate, retention, report):
                 if len(samples) % 6 == 0:
                     report("  ".join(f"{name}: {value:,.1f}" for name, value in samples[-1].items()))
             await loading
-            await load.drain(PATIENCE)
+            if failures := await load.drain(PATIENCE):
+                raise failures[0]
         finally:
             for worker in cluster.workers:
                 worker.destroy()

@@ -18,8 +18,11 @@ from tests.support.waiting import PATIENCE, until
 
 APP = Path(__file__).with_name("app.py")
 LEASE = 2.0
+# The last host's outlasts most faults. So its runs move, if at all, because its session lock is gone.
+LONG_LEASE = 6.0
+FLAGS = ("--grace", 1, "--slots", 8, "--shared-slots", 24, "--shared-processes", 1, "--checkpoint-every", 1)
 # Faults come so thick that the default limits would take a healthy run for their cause.
-FLAGS = ("--lease", LEASE, "--grace", 1, "--slots", 8, "--checkpoint-every", 1, "--max-lapses", 99, "--max-crashes", 6)
+FLAGS += ("--max-lapses", 99, "--max-crashes", 6)
 BANDWIDTH = 2_000_000  # bytes a second between a host and a database server
 ROLE = "daemon"  # the users have another, so a fault can lock out the daemons alone
 
@@ -27,9 +30,12 @@ ROLE = "daemon"  # the users have another, so a fault can lock out the daemons a
 class Host:
     """A machine with one daemon, its own clock, and its own network path to each database server."""
 
-    def __init__(self, stage, number):
+    def __init__(self, stage, number, lease):
         self._stage = stage
+        self._lease = lease
         self.relays = [Relay(node.port, bandwidth=BANDWIDTH) for node in stage.pair.nodes]
+        ports = (relay.port for relay in self.relays)
+        self.url = at_ports(f"postgresql://{ROLE}:{stage.password}@/{stage.database}", *ports)
         self.busy = asyncio.Lock()  # with a fault
         self.release = 1
         self.skew = 0
@@ -44,10 +50,8 @@ class Host:
             "CHAOS_NO_FORKS": str(self.no_forks),
             "PYTHONPATH": f"{APP.with_name('machine')}{os.pathsep}{python_path()}",
         }
-        url = at_ports(
-            f"postgresql://{ROLE}:{stage.password}@/{stage.database}", *(relay.port for relay in self.relays)
-        )
-        self.worker = stage.cluster.launch(APP, *FLAGS, "--storage", stage.storage, url=url, env=env)
+        flags = (*FLAGS, "--lease", self._lease, "--storage", stage.storage)
+        self.worker = stage.cluster.launch(APP, *flags, url=self.url, env=env)
 
     async def up(self):
         """Waits for a daemon at work. One that starts during an outage gives up, and is started again."""
@@ -91,8 +95,9 @@ class Stage:
         self.effects = Effects(folder / "effects")
         self.cluster = Cluster(pair.database_url, folder, self.effects)
         self.client = self.cluster.client
-        self.hosts = [Host(self, number) for number in range(3)]
+        self.hosts = [Host(self, number, lease) for number, lease in enumerate((LEASE, LEASE, LONG_LEASE))]
         self.deaths = []  # daemons that ended in a way that no fault asked for
+        self.disturbances = []
         self.starved = set()  # daemons that a fault kept from starting executors
 
     async def open(self):

@@ -1,7 +1,9 @@
 """One chaos run from start to verdict."""
 
 import asyncio
+import math
 import time
+import traceback
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,18 +13,22 @@ import psutil
 
 import perdure
 from perdure.model.entries import decode_entries
-from tests.chaos.app import schedule_of
-from tests.chaos.checker import Evidence, judge
-from tests.chaos.faults import Faults
-from tests.chaos.load import Load, insist, whole_info
+from tests.chaos.checker import judge
+from tests.chaos.checks.evidence import Evidence
+from tests.chaos.faults import KINDS, Faults
+from tests.chaos.flows.plain import CARGO
+from tests.chaos.flows.releases import schedule_of
+from tests.chaos.load import Load
+from tests.chaos.orders import insist, whole_info
 from tests.chaos.stage import staged
+from tests.chaos.users import FLOWS
 from tests.support.waiting import PATIENCE
 
 _PATIENT_RUNS = 10
 # A run's last commit replaces its log with the owner's own copy, which wipes out whatever an old epoch slipped in.
 # So appends are copied as they happen. The writer has locked the run's row, so its epoch cannot change meanwhile.
 _COPY_APPENDS = """
-CREATE TABLE appends (run text, epoch int, entries int, data bytea);
+CREATE TABLE appends (run text, epoch int, entries int, data bytea, commit bigint DEFAULT txid_current());
 CREATE FUNCTION copy_append() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
     INSERT INTO public.appends
     SELECT id, epoch, NEW.entries, NEW.data FROM perdure.runs WHERE id = NEW.run_id AND epoch > 1;
@@ -30,6 +36,16 @@ CREATE FUNCTION copy_append() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
 END $$;
 CREATE TRIGGER copy_append AFTER INSERT ON perdure.journal FOR EACH ROW EXECUTE FUNCTION copy_append()
 """
+_NOTE_LARGE_WRITES = f"""
+CREATE TABLE large_writes (run text, commit bigint DEFAULT txid_current());
+CREATE FUNCTION note_large_write() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+    INSERT INTO public.large_writes VALUES (NEW.parent_id);
+    RETURN NULL;
+END $$;
+CREATE TRIGGER note_large_write AFTER INSERT ON perdure.runs FOR EACH ROW WHEN (length(NEW.input) > {CARGO})
+EXECUTE FUNCTION note_large_write()
+"""
+_HELD_UP = "SELECT DISTINCT l.run, a.run FROM large_writes l JOIN appends a USING (commit) WHERE a.run <> l.run"
 
 
 @dataclass
@@ -52,32 +68,36 @@ class Verdict:
         return "\n".join(lines)
 
 
-async def trial(folder, *, seed, runs, faults, rate, pause=0.7, patience=PATIENCE, report=lambda line: None):
+async def trial(
+    folder, *, seed, runs, faults, rate, pause=0.7, at_once=3, minutes=math.inf, patience=PATIENCE, flows=FLOWS,
+    kinds=KINDS, report=lambda line: None,
+):  # fmt: skip
     """Load and faults go on until there have been enough of both. A run is stuck once none ends for `patience`."""
     async with staged(folder) as stage:
         load = Load(stage.cluster, seed, lambda: stage.newest_release)
-        dealer, began = Faults(stage, seed, pause), time.monotonic()
+        dealer, began = Faults(stage, seed, pause, at_once, kinds), time.monotonic()
         async with stage.cluster.connection() as connection:
-            await connection.execute(_COPY_APPENDS)
+            await connection.execute(f"{_COPY_APPENDS}; {_NOTE_LARGE_WRITES}")
         await load.prepare()
-        patient = [await load.start("patient") for _ in range(_PATIENT_RUNS)]
+        patient = [await load.user("patient").start() for _ in range(_PATIENT_RUNS)]
 
-        def more_load_is_due():
-            return load.started < runs and load.stuck_for() < patience
+        def more_is_due():
+            more_load = len(load.orders) < runs and load.stuck_for() < patience
+            return (more_load or dealer.dealt < faults) and time.monotonic() < began + 60 * minutes
 
-        dealing = asyncio.create_task(dealer.deal(faults, more_load_is_due))
-        loading = asyncio.create_task(load.keep_up(rate, lambda: not dealing.done()))
+        dealing = asyncio.create_task(dealer.deal(more_is_due))
+        loading = asyncio.create_task(load.keep_up(rate, lambda: not dealing.done(), flows))
         while not (await asyncio.wait([dealing], timeout=15))[0]:
-            report(f"{time.monotonic() - began:5.0f} s: {load.started:,} runs, {dealer.struck.total():,} faults")
+            report(f"{time.monotonic() - began:5.0f} s: {len(load.orders):,} runs, {dealer.struck.total():,} faults")
         await asyncio.gather(dealing, loading)
         await asyncio.gather(*(host.up() for host in stage.hosts))
         await _drop_the_schedule(stage)
-        await load.drain(patience)
-        stale_schedules = await _let_ticks_end(stage.client, patience)
+        failures = await load.drain(patience)
+        stale_schedules = await _let_the_rest_end(stage.client, patience)
 
         idle = [await whole_info(order.run) for order in patient]
         leases = sum(worker.leases for worker in await insist(stage.client.workers))
-        await _wake(load, patient, patience)
+        await _wake(patient, patience)
         seconds = time.monotonic() - began
         evidence = await _gather(stage, load, idle, leases, stale_schedules)
     # The engine recovers even from a bug of its own, so the promises alone would not show one.
@@ -87,7 +107,10 @@ async def trial(folder, *, seed, runs, faults, rate, pause=0.7, patience=PATIENC
         for event in worker.events()
         if event["level"] == "error" and not _is_provoked(event, starved=worker in stage.starved)
     ]
-    breaches = judge(evidence) | {"no_daemon_logs_an_error": [str(error)[-500:] for error in errors]}
+    breaches = judge(evidence) | {
+        "no_daemon_logs_an_error": [str(error)[-500:] for error in errors],
+        "no_user_gets_an_unexpected_error": ["".join(traceback.format_exception(error))[-1500:] for error in failures],
+    }
     return Verdict(_figures(evidence, dealer, seconds), dealer.struck, breaches, evidence)
 
 
@@ -105,23 +128,23 @@ async def _drop_the_schedule(stage):
     await stage.hosts[1].deploy(1)
 
 
-async def _let_ticks_end(client, patience):
-    """Returns the schedules that are still there."""
+async def _let_the_rest_end(client, patience):
+    """Waits for the runs that no user waits for, such as a schedule's. Returns the schedules that are still there."""
     deadline, unfinished = time.monotonic() + patience, ["pending", "running", "waiting", "paused"]
     while True:
         schedules = await insist(client.triggers)
-        busy = schedules or await insist(lambda: client.runs(flow="ticker", status=unfinished))
+        busy = schedules or any(run.flow != "patient" for run in await insist(client.runs, status=unfinished))
         if not busy or time.monotonic() > deadline:
             return schedules
         await asyncio.sleep(0.2)
 
 
-async def _wake(load, orders, patience):
+async def _wake(orders, patience):
     for order in orders:
-        await insist(lambda order=order: order.run.signal("wake"))
+        await insist(order.run.signal, "wake")
     with suppress(TimeoutError):
         async with asyncio.timeout(patience):
-            await asyncio.gather(*map(load.await_end, orders))
+            await asyncio.gather(*(order.see_end() for order in orders))
 
 
 async def _gather(stage, load, idle, leases, stale_schedules):
@@ -139,12 +162,25 @@ async def _gather(stage, load, idle, leases, stale_schedules):
         ledger = [tuple(row) for row in await connection.fetch("SELECT * FROM ledger")]
         appends = [
             (run, epoch, {entry.epoch for entry in decode_entries(entries, data)})
-            for run, epoch, entries, data in await connection.fetch("SELECT * FROM appends")
+            for run, epoch, entries, data in await connection.fetch("SELECT run, epoch, entries, data FROM appends")
         ]
-    executions = stage.effects.all()
-    deaths = [worker.output[-500:] for worker in stage.deaths]
-    survivors = _survivors(stage, executions)
-    return Evidence(load.orders, runs, executions, ledger, idle, leases, deaths, survivors, appends, stale_schedules)
+        held_up = [tuple(row) for row in await connection.fetch(_HELD_UP)]
+    effects = stage.effects.all()
+    return Evidence(
+        orders=load.orders,
+        runs=runs,
+        executions=[effect for effect in effects if effect.name != "piece"],
+        pieces=[effect for effect in effects if effect.name == "piece"],
+        ledger=ledger,
+        idle=idle,
+        leases_when_idle=leases,
+        deaths=[worker.output[-500:] for worker in stage.deaths],
+        survivors=_survivors(stage, effects),
+        appends=appends,
+        held_up=held_up,
+        disturbances=stage.disturbances,
+        stale_schedules=stale_schedules,
+    )
 
 
 def _survivors(stage, executions):
@@ -170,6 +206,7 @@ def _figures(evidence, dealer, seconds):
         "runs started": len(evidence.orders),
         "runs in all": len(evidence.runs),
         "steps completed": len(evidence.logged),
+        "steps begun in shared processes": sum(execution.shared for execution in evidence.executions),
         "steps repeated that were in flight": len(evidence.executions) - len(attempts),
         "transactions committed": len(evidence.ledger),
         "runs that continued a chain": sum(bool(run.continued_as) for run in evidence.runs.values()),
@@ -177,5 +214,7 @@ def _figures(evidence, dealer, seconds):
         "claims": len(claims),
         "claims passed on to another build": sum(claim.ended in ("diverged", "deferred") for claim in claims),
         "leases expired": sum(claim.ended == "lease_expired" for claim in claims),
+        "evictions": sum(claim.ended == "evicted" for claim in claims),
+        "claims that had to outlast a cut or a restart": sum(len(one.claims) for one in evidence.disturbances),
         "faults": dealer.struck.total(),
     }

@@ -1,0 +1,89 @@
+"""The faults that must cost a healthy worker no run.
+
+Each keeps all other faults from its host and from the database, and notes the claims whose leases would outlast it.
+The checker then requires that those claims were kept.
+"""
+
+import asyncio
+import time
+from contextlib import asynccontextmanager
+from datetime import datetime
+from typing import NamedTuple
+
+import asyncpg
+
+from tests.chaos.orders import now
+
+_WATCH = 2.0  # seconds, in which the runs of a worker that had lost its lock would be taken
+# After a cut a daemon has about half a second to connect and commit. A machine on which that takes nearly so long is
+# too busy for its workers to count as healthy.
+_QUICK = 0.2
+_LEASES = """
+SELECT id::text, epoch, lease_until FROM perdure.runs JOIN perdure.sessions USING (worker)
+WHERE worker = $1 AND token IS NOT NULL AND missed_at IS NULL
+"""
+
+
+class Disturbance(NamedTuple):
+    what: str
+    claims: list  # run and epoch
+    until: datetime
+
+
+async def healthy_worker_cut(stage, chance):
+    """Its connections are closed at both ends, and then at the server's end only. It can make new ones."""
+    async with _alone(stage) as host:
+        leases = await _leases(stage, host)
+        for relay in host.relays:
+            relay.mend()
+        slowest = await _slowest_return(host, _WATCH / 3)
+        leases += await _leases(stage, host)
+        for relay in host.relays:
+            relay.cut_far_side()
+        if max(slowest, await _slowest_return(host, _WATCH)) < _QUICK:
+            _note(stage, "a cut", leases)
+        for relay in host.relays:
+            relay.resume()
+
+
+async def postgres_restarted(stage, chance):
+    async with _alone(stage) as host:
+        leases = await _leases(stage, host)
+        await asyncio.to_thread(stage.pair.primary.crash)
+        await asyncio.to_thread(stage.pair.primary.start)
+        await asyncio.gather(asyncio.to_thread(stage.pair.wait_for_standby), asyncio.sleep(_WATCH))
+        _note(stage, "a restart", leases)
+
+
+@asynccontextmanager
+async def _alone(stage):
+    """Gives the host with the long lease."""
+    host = stage.hosts[-1]
+    async with host.busy:
+        await host.up()
+        async with stage.database_busy:
+            yield host
+
+
+async def _leases(stage, host):
+    await host.worker.ready()
+    async with stage.cluster.connection() as connection:
+        return await connection.fetch(_LEASES, host.worker.id)
+
+
+async def _slowest_return(host, seconds):
+    """For so long, does again and again what a daemon must do after a cut. Returns the longest that it took."""
+    slowest, end = 0, time.monotonic() + seconds
+    while (began := time.monotonic()) < end:
+        connection = await asyncpg.connect(host.url, target_session_attrs="primary")
+        await connection.execute("SELECT pg_logical_emit_message(true, '', '')")  # a commit that must be written
+        connection.terminate()
+        await asyncio.sleep(0.05)
+        slowest = max(slowest, time.monotonic() - began - 0.05)
+    return slowest
+
+
+def _note(stage, what, leases):
+    until = now()
+    claims = {(run, epoch) for run, epoch, lease_until in leases if lease_until > until}
+    stage.disturbances.append(Disturbance(what, sorted(claims), until))
