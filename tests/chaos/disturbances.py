@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import asyncpg
 
-from tests.chaos.orders import now
+from tests.chaos.orders import insist, now
+from tests.chaos.stage import LEASE
 
 _WATCH = 2.0  # seconds, in which the runs of a worker that had lost its lock would be taken
 # After a cut a daemon has about half a second to connect and commit. A machine on which that takes nearly so long is
@@ -46,10 +47,12 @@ async def healthy_worker_cut(stage, chance):
             relay.resume()
 
 
-async def postgres_restarted(stage, chance):
+async def postgres_stopped_hard(stage, chance):
+    """Half the time it is back at once, and so within the long lease."""
     async with _alone(stage) as host:
         leases = await _leases(stage, host)
         await asyncio.to_thread(stage.pair.primary.crash)
+        await asyncio.sleep(max(0, chance.uniform(-LEASE, LEASE)))
         await asyncio.to_thread(stage.pair.primary.start)
         await asyncio.gather(asyncio.to_thread(stage.pair.wait_for_standby), asyncio.sleep(_WATCH))
         _note(stage, "a restart", leases)
@@ -57,11 +60,16 @@ async def postgres_restarted(stage, chance):
 
 @asynccontextmanager
 async def _alone(stage):
-    """Gives the host with the long lease."""
+    """Gives the host with the long lease, once it has a step under way or has had the time to begin one."""
     host = stage.hosts[-1]
     async with host.busy:
         await host.up()
         async with stage.database_busy:
+            run = await insist(stage.client.start, "vigil", priority=9)
+            for _ in range(20):
+                await asyncio.sleep(0.05)
+                if (await insist(run.info, steps=False)).epoch:
+                    break
             yield host
 
 

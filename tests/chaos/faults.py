@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import psutil
 
-from tests.chaos.disturbances import healthy_worker_cut, postgres_restarted
+from tests.chaos.disturbances import healthy_worker_cut, postgres_stopped_hard
 from tests.chaos.stage import BANDWIDTH, LEASE, ROLE
 
 _MISSED = "missed"  # a fault that found nothing to hit is not counted
@@ -174,14 +174,6 @@ async def _lock_out(stage, chance, change, change_back, closing="random() < 0.5"
         await stage.administer(f"ALTER ROLE {ROLE} {change_back}")
 
 
-async def postgres_stopped_hard(stage, chance):
-    async with stage.database_busy:
-        await asyncio.to_thread(stage.pair.primary.crash)
-        await asyncio.sleep(chance.uniform(0, LEASE))
-        await asyncio.to_thread(stage.pair.primary.start)
-        await asyncio.to_thread(stage.pair.wait_for_standby)
-
-
 async def failover(stage, chance):
     async with stage.database_busy:
         await asyncio.to_thread(stage.pair.fail_over)
@@ -218,7 +210,6 @@ _DECK = _OF_A_HOST | {
     password_changed: 1,
     heartbeats_locked_out: 1,
     healthy_worker_cut: 1,
-    postgres_restarted: 1,
     postgres_stopped_hard: 1,
     failover: 1,
     s3_outage: 1,

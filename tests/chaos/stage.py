@@ -51,6 +51,8 @@ class Host:
             "PYTHONPATH": f"{APP.with_name('machine')}{os.pathsep}{python_path()}",
         }
         flags = (*FLAGS, "--lease", self._lease, "--storage", stage.storage)
+        if self._lease != LONG_LEASE:
+            flags += ("--queue", "default")
         self.worker = stage.cluster.launch(APP, *flags, url=self.url, env=env)
 
     async def up(self):

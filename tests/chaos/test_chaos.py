@@ -12,7 +12,7 @@ from tests.chaos.users import FLOWS
 
 @pytest.mark.timeout(600)
 async def test_every_promise_is_kept_under_every_kind_of_fault(tmp_path):
-    verdict = await trial(tmp_path, seed=1, runs=100, faults=len(KINDS), rate=10)
+    verdict = await trial(tmp_path, seed=1, runs=100, faults=len(KINDS), rate=8, pause=0.4, at_once=4)
 
     assert not verdict.broken, str(verdict)
     assert sorted(verdict.faults) == sorted(KINDS)

@@ -10,7 +10,7 @@ from tests.chaos.checks.evidence import DRIFT, ended, where
 from tests.chaos.flows.tokens import SIGNALS
 from tests.chaos.users import KINDS
 
-_MADE_BY_THE_ENGINE = ("ticker", "reminder", "mourner", "mailbox", "digest")  # their own checks count them
+_UNORDERED = ("ticker", "reminder", "mourner", "mailbox", "digest", "vigil")  # their runs need have no order
 _FAIL_ONCE = ("second_try", "narrate", "haul")
 
 
@@ -42,7 +42,7 @@ def an_accepted_run_always_runs(evidence):
     continuations = {run.continued_as for run in evidence.runs.values()}
     ordered = {order.run.id for order in evidence.orders}
     for run in evidence.runs.values():
-        if not (run.id in ordered or run.parent_id or run.id in continuations or run.flow in _MADE_BY_THE_ENGINE):
+        if not (run.id in ordered or run.parent_id or run.id in continuations or run.flow in _UNORDERED):
             yield f"run {run.id} of {run.flow} is none that a start gave"
         if run.id not in ordered and not run.status.finished:
             yield f"run {run.id} of {run.flow} is stuck: {run.status}, {run.reason}"
@@ -95,7 +95,8 @@ def one_worker_at_a_time_makes_progress(evidence):
         for step in run.steps:
             claim = claims.get(step.epoch)
             if step.kind == "step" and step.status == "completed" and claim and claim.ended_at:
-                if step.started_at + timedelta(milliseconds=step.duration_ms) > claim.ended_at + DRIFT:
+                ended_at = step.started_at + timedelta(milliseconds=step.duration_ms)
+                if ended_at > claim.ended_at + DRIFT:
                     yield f'epoch {step.epoch} wrote step "{step.key}" of run {run.id} after it had lost the run'
 
 

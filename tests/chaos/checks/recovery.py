@@ -13,9 +13,9 @@ def a_healthy_worker_keeps_its_runs(evidence):
             # With a detail, it is the worker that gave up the lease, which only an earlier outage can have made it do.
             if claim.ended == "lease_expired" and not claim.detail:
                 yield f"run {run} was taken from epoch {epoch} before its lease was out, after {cause}"
-            elif claim.ended == "released":
+            elif claim.ended == "released":  # a transaction ends with its connection, so it may be repeated
                 for execution in evidence.by_run[run]:
-                    if execution.epoch == epoch and execution.name == "link" and _is_repeated(evidence, execution):
+                    if execution.epoch == epoch and execution.name != "book" and _is_repeated(evidence, execution):
                         yield f"{where(execution)} was given up and repeated after {cause}: {claim.detail}"
 
 

@@ -159,6 +159,19 @@ async def chain(name: str, after: list[str], heard: list[int]) -> tuple[str, lis
     return token, heard
 
 
+@step
+async def keep_watch() -> str:
+    token = execution("keep_watch", [])
+    await asyncio.sleep(3)
+    return token
+
+
+@ordinary(queue="steady")
+async def vigil() -> str:
+    """Gives the host with the long lease a step that is under way."""
+    return await keep_watch()
+
+
 @ordinary
 async def patient() -> str:
     """Waits from the first fault to the last."""
