@@ -11,6 +11,7 @@ class Guard(NamedTuple):
     flows: str
     faults: str
     also_removed: tuple[str, ...] = ()
+    rate: float = 6  # a takeover needs a free slot, so flows that last are started more slowly
 
 
 _LIGHT = "commit_answer_lost"  # for a guard that is needed without any fault
@@ -25,6 +26,7 @@ GUARDS = {
         "slow queued forked",
         "network_partitioned cut_off_unawares daemon_frozen",
         (" AND h.commits = w.number - 1",),
+        rate=3,
     ),
     "commit-wait": Guard(
         "a completed step never runs again",
@@ -113,6 +115,7 @@ GUARDS = {
         "if True:",
         "queued",
         "daemon_frozen cut_off_unawares",
+        rate=3,
     ),
     "sweep-hold": Guard(
         "one worker at a time makes progress",
@@ -121,21 +124,23 @@ GUARDS = {
         "CONTINUE WHEN false AND (SELECT held_until",
         "queued",
         "heartbeats_locked_out",
+        rate=3,
     ),
     "lock-ping": Guard(
         "a healthy worker keeps its runs",
         "daemon/presence.py",
-        "if self._slots.claims or uptime() - answered > _PING_IDLE:",
+        "if not ping.done() or ping.exception():",
         "if False:",
         "slow",
         "healthy_worker_cut",
+        rate=3,
     ),
     "eviction": Guard(
         "one run cannot hurt another",
         "daemon/shared_process.py",
         "tenant.executor_died(None, why)",
         "tenant.executor_died(-9)",
-        "shared_crasher slow queued",
+        "shared_crasher shared_blocker straight slow queued forked",
         _LIGHT,
     ),
     "suspects": Guard(

@@ -106,7 +106,7 @@ async def _replay(user):
     if order.first_seen_finished:
         times = user.chance.choice((1, 2, 2))
         await asyncio.gather(*(insist(order.run.replay, from_failed=True) for _ in range(times)))
-        for run in await insist(user.client.runs, tag=user.key):
+        for run in await insist(user.client.runs, flow=user.flow, tag=user.key):
             if run.replay_of:
                 user.note(user.client.run(run.id), "replay")
 
