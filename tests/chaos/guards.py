@@ -253,7 +253,7 @@ GUARDS = {
         "await host.saved_progress(key)",
         'b""',
         "hauler",
-        "executors_killed",
+        _LIGHT,
     ),
     "limit-concurrency": Guard(
         "a limit is never passed",

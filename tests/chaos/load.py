@@ -34,7 +34,7 @@ class Load:
     async def keep_up(self, per_second, go_on, flows=FLOWS):
         """One of each kind, and then the mix."""
         due, shares = list(flows), [KINDS[flow].share for flow in flows]
-        next_start = time.monotonic()
+        next_start = self._last_end = time.monotonic()
         while go_on():
             if len(self._open) < _BACKLOG:
                 flow = due.pop() if due else self._chance.choices(flows, shares)[0]

@@ -108,7 +108,7 @@ async def trial(
         if event["level"] == "error" and not _is_provoked(event, starved=worker in stage.starved)
     ]
     breaches = judge(evidence) | {
-        "no_daemon_logs_an_error": [str(error)[-500:] for error in errors],
+        "no_daemon_logs_an_error": [f"{error['event']}: {str(error)[-500:]}" for error in errors],
         "no_user_gets_an_unexpected_error": ["".join(traceback.format_exception(error))[-1500:] for error in failures],
     }
     return Verdict(_figures(evidence, dealer, seconds), dealer.struck, breaches, evidence)

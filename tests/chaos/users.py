@@ -203,7 +203,7 @@ class Kind(NamedTuple):
 KINDS = {
     "straight": Kind(40, steps=8),
     "slow": Kind(4, _sometimes_cancel, steps=12),
-    "queued": Kind(4, steps=QUEUED + 1),
+    "queued": Kind(3, steps=QUEUED + 1),
     "forked": Kind(20, _sometimes_cancel, steps=10),
     "drowsy": Kind(20, steps=3),
     "attentive": Kind(40, _signal_quickly, steps=2),

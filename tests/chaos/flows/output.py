@@ -10,7 +10,7 @@ from tests.support.effects import effect
 
 PIECES = 5
 FAILS_AT = 3  # a first attempt fails after so many pieces
-AT_ONCE, RATE, PERIOD = 2, 3, 0.4  # the terms of each limit
+AT_ONCE, RATE, PERIOD = 2, 3, 0.8  # the terms of each limit
 METERED = 4
 
 
@@ -39,7 +39,7 @@ async def narrator() -> str:
     return token
 
 
-@step(retries=1, backoff=0.05)
+@step(retries=1, backoff=2)  # so that it parks, and another claim reads its progress
 async def haul(after: list[str]) -> str:
     done = perdure.context().progress or 0
     token = execution("haul", after, resumed=done)
@@ -58,7 +58,7 @@ async def hauler() -> str:
 
 @step
 async def call_service(after: list[str], service: str) -> str:
-    return await work("call_service", after, longest=0.2, service=service)
+    return await work("call_service", after, longest=0.4, service=service)
 
 
 @ordinary

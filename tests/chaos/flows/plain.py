@@ -8,7 +8,7 @@ from perdure import step
 from tests.chaos.flows.tokens import SIGNALS, execution, link, ordinary, walk, work
 
 CARGO = 300_000  # bytes; too many to commit in a batch
-QUEUED = 14
+QUEUED = 20
 
 
 @step(pure=True)

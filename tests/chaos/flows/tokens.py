@@ -8,8 +8,8 @@ import asyncio
 import os
 import random
 import secrets
-import zlib
 from functools import partial
+from itertools import count
 
 from perdure import flow, step
 from perdure.engine.scope import current
@@ -17,14 +17,14 @@ from tests.support.effects import effect
 
 RELEASE = int(os.environ.get("CHAOS_RELEASE", "1"))
 SIGNALS = 4
+_numbers = count(RELEASE)
 
 
 def ordinary(body=None, **options):
-    """As `flow`. About half of these share processes, and each release swaps the halves."""
+    """As `flow`. Every other one shares processes, and each release swaps the halves."""
     if body is None:
         return partial(ordinary, **options)
-    shared = (zlib.crc32(body.__name__.encode()) + RELEASE) % 2
-    return flow(isolation="shared" if shared else "process", **options)(body)
+    return flow(isolation="shared" if next(_numbers) % 2 else "process", **options)(body)
 
 
 def execution(name, after, lasts=0.0, **more):
