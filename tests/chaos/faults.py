@@ -124,6 +124,7 @@ async def commit_answer_lost(stage, host, chance):
 
 
 async def transaction_answer_lost(stage, host, chance):
+    stage.wanted += ["banker"] * len(stage.hosts)
     return await _lose_answer(host, b"; COMMIT")
 
 

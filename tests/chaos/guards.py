@@ -186,7 +186,7 @@ GUARDS = {
     "clean-up": Guard(
         "a saga is undone once and last first",
         "store/functions/cancelling/cancel_run.sql",
-        "IF r.cleanup IS NULL THEN",
+        "IF coalesce(r.cleanup, 0) = 0 THEN",
         "IF true THEN",
         "cancelled_trip late_trip",
         _LIGHT,

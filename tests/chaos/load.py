@@ -11,9 +11,11 @@ _BACKLOG = 200
 
 
 class Load:
-    def __init__(self, cluster, seed, newest_release=lambda: 1):
+    def __init__(self, cluster, seed, newest_release=lambda: 1, wanted=()):
+        """`wanted` is a list of flows to start next, to which others may add."""
         self._cluster = cluster
         self._chance = random.Random(f"load {seed}")
+        self._wanted = wanted
         self._users = 0
         self._open = set()
         self._failures = []
@@ -36,8 +38,8 @@ class Load:
         due, shares = list(flows), [KINDS[flow].share for flow in flows]
         next_start = self._last_end = time.monotonic()
         while go_on():
-            if len(self._open) < _BACKLOG:
-                flow = due.pop() if due else self._chance.choices(flows, shares)[0]
+            if self._wanted or len(self._open) < _BACKLOG:
+                flow = (self._wanted or due or self._chance.choices(flows, shares)).pop()
                 task = asyncio.create_task(self.user(flow).see_through())
                 self._open.add(task)
                 task.add_done_callback(self._ended)

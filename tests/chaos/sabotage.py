@@ -10,14 +10,20 @@ import perdure
 from tests.support import schema
 from tests.support.cluster import ROOT
 
+PACKAGE = Path(perdure.__file__).parent
+
+
+def source_without(guard):
+    source = (PACKAGE / guard.file).read_text()
+    for text, replacement in [(guard.text, guard.replacement), *((text, "") for text in guard.also_removed)]:
+        assert source.count(text) == 1, f"{guard.file} has changed: say anew in guards.py how to take this guard out"
+        source = source.replace(text, replacement)
+    return source
+
 
 def copy_without(guard, folder):
-    package = shutil.copytree(Path(perdure.__file__).parent, folder / "perdure")
-    source = (package / guard.file).read_text()
-    for text, replacement in [(guard.text, guard.replacement), *((text, "") for text in guard.also_removed)]:
-        assert source.count(text) == 1, f"{guard.file} has changed: say anew how to take this guard out"
-        source = source.replace(text, replacement)
-    (package / guard.file).write_text(source)
+    package = shutil.copytree(PACKAGE, folder / "perdure")
+    (package / guard.file).write_text(source_without(guard))
     schema.record(package / "store" / "functions")
 
 

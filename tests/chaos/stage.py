@@ -100,6 +100,7 @@ class Stage:
         self.hosts = [Host(self, number, lease) for number, lease in enumerate((LEASE, LEASE, LONG_LEASE))]
         self.deaths = []  # daemons that ended in a way that no fault asked for
         self.disturbances = []
+        self.wanted = []  # flows that a fault needs the load to start
         self.starved = set()  # daemons that a fault kept from starting executors
 
     async def open(self):

@@ -23,12 +23,18 @@ async def test_every_promise_is_kept_under_every_kind_of_fault(tmp_path):
 
 
 @pytest.mark.parametrize("name", GUARDS)
-def test_each_guard_can_still_be_taken_out_of_a_copy(name, tmp_path):
+def test_each_guard_can_still_be_taken_out(name):
     guard = GUARDS[name]
-    sabotage.copy_without(guard, tmp_path)
 
-    original = sabotage.ROOT / "worker" / "perdure" / guard.file
-    assert (tmp_path / "perdure" / guard.file).read_text() != original.read_text()
+    assert sabotage.source_without(guard) != (sabotage.PACKAGE / guard.file).read_text()
     assert guard.promise.replace(" ", "_") in [promise.__name__ for promise in checker.PROMISES]
     assert set(guard.flows.split()) <= set(FLOWS)
     assert set(guard.faults.split()) <= set(KINDS)
+
+
+def test_a_guard_is_taken_out_of_a_copy_only(tmp_path):
+    guard = GUARDS["fence"]
+    sabotage.copy_without(guard, tmp_path)
+
+    assert guard.text not in (tmp_path / "perdure" / guard.file).read_text()
+    assert guard.text in (sabotage.PACKAGE / guard.file).read_text()

@@ -74,7 +74,7 @@ async def trial(
 ):  # fmt: skip
     """Load and faults go on until there have been enough of both. A run is stuck once none ends for `patience`."""
     async with staged(folder) as stage:
-        load = Load(stage.cluster, seed, lambda: stage.newest_release)
+        load = Load(stage.cluster, seed, lambda: stage.newest_release, stage.wanted)
         dealer, began = Faults(stage, seed, pause, at_once, kinds), time.monotonic()
         async with stage.cluster.connection() as connection:
             await connection.execute(f"{_COPY_APPENDS}; {_NOTE_LARGE_WRITES}")
