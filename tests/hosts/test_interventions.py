@@ -1,5 +1,7 @@
 """Retrying and resolving steps, and pausing a run that waits."""
 
+import random
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -96,6 +98,8 @@ async def test_each_of_two_steps_of_one_name_is_resolved_by_its_key(host):
         await run.resolve("charge", value={"cents": 1})
     await run.pause()
     assert await run.resolve(second, value={"cents": 2}) is False
+    with pytest.raises(perdure.Refused, match="That takes effect when"):
+        await run.resolve(second, fail="No")
     assert await run.resolve(first, value=app.Receipt(cents=3)) is False
     await run.resume()
     assert (await run.result(PATIENCE), host.done()) == ([300, 200], ["first", "second"])
@@ -122,3 +126,45 @@ async def test_a_waiting_run_that_is_paused_keeps_its_signals_and_its_timers(hos
     await run.pause()
     await run.resume()
     assert (await host.reaches(run, "waiting", "a timer")).steps[1].until == due
+
+
+async def test_a_crash_at_any_moment_loses_no_retry_and_no_outcome(simulator):
+    def always_down(name="charge"):
+        raise perdure.StepError("The bank answered 503.")
+
+    async def scenario(simulator):
+        run = await simulator.start(app.pay(linger=True))
+        await run.retry()
+        await run.resolve("charge", value={"cents": 5})
+        await run.signal("go")
+        return await run.result(), run.steps[0].attempts
+
+    simulator.replace(app.charge, always_down)
+    assert await simulator.crash_test(scenario) == (500, 2)
+
+
+@pytest.mark.parametrize("seed", range(20))
+async def test_whatever_an_operator_does_a_step_gets_one_outcome_and_no_attempt_after_it(simulator, seed):
+    chance, attempts, given = random.Random(seed), [], None
+
+    def down(name="charge"):
+        attempts.append(given)
+        raise perdure.StepError("The bank answered 503.")
+
+    simulator.replace(app.charge, down)
+    simulator.replace(app.app.note, lambda name: None)
+    run = await simulator.start(app.pay())
+    for cents in range(1, 9):
+        with suppress(perdure.Refused):
+            match chance.choice(["pause", "resume", "retry", "advance", "resolve"]):
+                case "advance":
+                    await simulator.advance("90m")
+                case "resolve":
+                    await run.resolve("charge", value={"cents": cents})
+                    given = given or cents
+                case action:
+                    await getattr(run, action)()
+    with suppress(perdure.Refused):
+        await run.resume()
+    assert await run.result() == (100 * given if given else -1)
+    assert set(attempts) == {None} and len(attempts) <= 3

@@ -69,8 +69,9 @@ async def quick(n: int = 0) -> int:
 
 @flow
 async def napping() -> None:
-    await perdure.sleep(1.5)
-    await reserve("awake")
+    while True:
+        await perdure.sleep(1.1)
+        await reserve("awake")
 
 
 @step(retries=1000, backoff=0.3, max_backoff=0.3)

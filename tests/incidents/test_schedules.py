@@ -31,8 +31,9 @@ async def test_each_customers_schedule_fires_its_own_call_until_it_is_deleted(te
     for customer in ("ada", "bo", "ada"):
         await client.schedule(f"report/{customer}", app.report(customer), Schedule(every=0.3))
     assert [detail for _, _, detail in await team.audit()] == ["report/ada: every 0.3s", "report/bo: every 0.3s"]
-    runs = await at_least(team, 5, status="completed")  # more than its breaker allows its own triggers
-    results = [tuple(await client.run(run.id).result()) for run in runs]
+    await trigger(team, lambda one: one.name == "report/bo" and one.last_run)
+    runs = await at_least(team, 5)  # more than its breaker allows its own triggers
+    results = [tuple(await client.run(run.id).result(PATIENCE)) for run in runs]
     assert {customer for customer, _ in results} == {"ada", "bo"} and len(set(results)) == len(results)
 
     assert [await client.unschedule("report/ada") for _ in range(2)] == [True, False]
@@ -109,6 +110,7 @@ async def test_a_backfill_repeats_no_tick_that_fired_and_refuses_a_period_that_m
         (began, began - day, "ends before"),
         (began + day, began + day, "future"),
         (began - day, began, "10,000"),
+        (datetime.min.replace(tzinfo=UTC), began, "1970"),
     ]:
         with pytest.raises(perdure.InvalidInput, match=words):
             await schedules.backfill(session, "often", start, end)

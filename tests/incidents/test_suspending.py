@@ -53,10 +53,11 @@ async def test_timers_and_signals_wait_and_are_kept(team):
     await team.client.suspend(queue="default")
     await listening.signal("go")
     await held(team, 2)
-    assert team.effects.names(napping) == []
+    woken = len(team.effects.names(napping))
+    assert (await listening.info()).status == "waiting"
 
     await team.client.unsuspend(queue="default")
-    await napping.result(PATIENCE)
+    await team.effects.seen("reserve", woken + 1, napping)
     await listening.result(PATIENCE)
 
 

@@ -74,6 +74,8 @@ async def backfill(session: Session, name: str, start: datetime, end: datetime) 
     from perdure.model.ticks import ticks_from
 
     found = await _find(session, name)
+    if start.year < 1970:
+        raise InvalidInput("The period must begin in 1970 or later.")
     if start > end:
         raise InvalidInput("The period ends before it begins.")
     if start > (now := await session.database.value("database_time")):

@@ -49,6 +49,9 @@ async def resolve(daemon: MemoryDaemon, run: StoredRun, step: str, value: Any, f
     if run.status.finished:
         raise Refused(f"The run of {run.flow.name} is {run.status}, and a finished run never changes.")
     key = unfinished_step(timeline.steps(run.log, [], run.status), step, f"The run of {run.flow.name}").key
+    unread = [Intervention.decode(message.value) for message in run.inbox.values() if message.topic == TOPIC]
+    if any(one.action != "retry" and (one.run_id, one.key) == (run.part.id, key) for one in unread):
+        raise Refused(f'Step "{key}" has been resolved already. That takes effect when the run next executes.')
     told, log = resolution(key, _OPERATOR, value, fail, {}), run.log
     message = _post(daemon, run, told)
     await daemon.settle()
