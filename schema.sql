@@ -843,6 +843,7 @@ ALTER TYPE perdure.assignment ADD ATTRIBUTE shared bool, ADD ATTRIBUTE trace tex
 
 DROP FUNCTION IF EXISTS perdure.exchange(float8, smallint, perdure.write[], perdure.extra[], text, text, uuid, int) CASCADE;
 DROP FUNCTION IF EXISTS perdure.claim(text, text, float8, int, uuid) CASCADE;
+DROP FUNCTION IF EXISTS perdure.create_relative(perdure.runs, jsonb, bool, bool) CASCADE;
 DROP FUNCTION IF EXISTS perdure.lanes(text, int) CASCADE;
 
 -- ---------------------------------------------------------------------------------------------------------------------
@@ -1573,7 +1574,7 @@ BEGIN
     INSERT INTO perdure.chains (id, workspace, events_since, starts) VALUES (address, r.workspace, needed_since, counts)
     ON CONFLICT (id) DO UPDATE SET events_since = needed_since, starts = counts;
 
-    PERFORM perdure.create_relative(r, n, true, r.detached);
+    PERFORM perdure.create_relatives(r, ARRAY[n || jsonb_build_object('detached', r.detached)], true);
     UPDATE perdure.runs SET continues = r.id, event_cursors = cursors, events_since = needed_since WHERE id = next_id;
     IF r.pause_requested THEN
         UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user', ready_at = NULL,
@@ -1795,6 +1796,7 @@ DECLARE
     room int;
     began timestamptz;
     taken perdure.assignment;
+    previous perdure.assignment;
     claimed perdure.assignment[] := '{}';
     suspended bigint[] := ARRAY(SELECT flow_id FROM perdure.suspended_flows WHERE workspace > '');
 BEGIN
@@ -1819,6 +1821,7 @@ BEGIN
         END IF;
         CONTINUE WHEN picked = '{}';
         began := clock_timestamp();
+        previous := NULL;  -- a stamp must be read after its run was picked
         FOR taken IN
             UPDATE perdure.runs SET
                 status = 'running', epoch = epoch + 1, token = hashtextextended(gen_random_uuid()::text, 0),
@@ -1832,12 +1835,15 @@ BEGIN
                     THEN input END,
                 workspace, tags, coalesce(lineage, '{}'),
                 step_budgets, token, claim_reason, entries, commits, crashes, elapsed, mail,
-                flow_id, perdure.secrets_stamp(workspace), perdure.micros(created_at),
+                flow_id, 0::bigint, perdure.micros(created_at),
                 lane.shared, coalesce(trace, ''), CASE WHEN trace IS NULL THEN '' ELSE coalesce(started_by::text, '') END
         LOOP
             IF taken.input IS NULL THEN
                 taken.tags := '{}';
             END IF;
+            taken.secrets_stamp := CASE WHEN taken.workspace = previous.workspace THEN previous.secrets_stamp
+                ELSE perdure.secrets_stamp(taken.workspace) END;
+            previous := taken;
             claimed := claimed || taken;
         END LOOP;
         IF lane.shared THEN
@@ -2194,11 +2200,16 @@ CREATE OR REPLACE FUNCTION perdure.apply_effects(p_id uuid, p_effects jsonb) RET
 DECLARE
     r perdure.runs;
     e jsonb;
+    children jsonb[] := '{}';  -- a row of them, to start together
     spend numeric := 0;
     dependents bool := false;
 BEGIN
     SELECT * INTO r FROM perdure.runs WHERE id = p_id;
     FOR e IN SELECT jsonb_array_elements(p_effects) LOOP
+        IF cardinality(children) > 0 AND e ->> 'do' <> 'start_child' THEN
+            PERFORM perdure.start_children(r, children);
+            children := '{}';
+        END IF;
         CASE e ->> 'do'
         WHEN 'tag' THEN
             UPDATE perdure.runs SET tags = tags || (e ->> 'tag') WHERE id = p_id AND e ->> 'tag' <> ALL (tags);
@@ -2218,7 +2229,7 @@ BEGIN
         WHEN 'close_wait' THEN
             DELETE FROM perdure.waits WHERE run_id = p_id AND key = e ->> 'key';
         WHEN 'start_child' THEN
-            PERFORM perdure.start_child(r, e);
+            children := children || e;
             dependents := true;
         WHEN 'cancel_child' THEN
             INSERT INTO perdure.inbox (address, topic) VALUES ((e ->> 'id')::uuid, 'cancel');
@@ -2240,10 +2251,11 @@ BEGIN
             dependents := true;
         WHEN 'end_back_off' THEN
             DELETE FROM perdure.backoffs WHERE run_id = p_id AND key = e ->> 'key';
-        WHEN 'drop_receipt' THEN
-            NULL;  -- workers of release 0.1 send this, but a replay may need the receipt
         END CASE;
     END LOOP;
+    IF cardinality(children) > 0 THEN
+        PERFORM perdure.start_children(r, children);
+    END IF;
     IF spend > 0 THEN
         PERFORM perdure.meter(r.workspace, r.flow_id, 0, spend);
     END IF;
@@ -3458,7 +3470,10 @@ BEGIN
         (SELECT 'child:' || child, perdure.micros(c.finished_at), coalesce(c.output, c.error), 0,
                 c.status <> 'completed', '', c.reason, NULL
          FROM jsonb_array_elements_text(p_wanted -> 'children') child, LATERAL (
-             SELECT * FROM perdure.runs WHERE id = perdure.latest(child::uuid) LIMIT 1
+             SELECT id, finished_at, continued_as FROM perdure.runs WHERE id = child::uuid LIMIT 1
+         ) named, LATERAL (
+             SELECT * FROM perdure.runs WHERE named.finished_at IS NOT NULL
+               AND id = CASE WHEN named.continued_as IS NULL THEN named.id ELSE perdure.latest(named.id) END LIMIT 1
          ) c WHERE c.finished_at IS NOT NULL ORDER BY c.finished_at LIMIT p_page)
         UNION ALL
         SELECT 'event:' || q.name, perdure.micros(e.sent_at), e.payload, e.id, false, q.key, NULL, NULL
@@ -5129,9 +5144,6 @@ DECLARE
     own_address uuid := coalesce(r.origin_id, r.id);
     posted bool;
 BEGIN
-    -- Also if it held none: it may have been the run whose turn it was.
-    PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);
-
     IF r.has_dependents THEN
         DELETE FROM perdure.waits WHERE run_id = r.id;
         DELETE FROM perdure.backoffs WHERE run_id = r.id;
@@ -5149,9 +5161,6 @@ BEGIN
     END IF;
     IF r.origin_id IS NOT NULL THEN
         DELETE FROM perdure.chains WHERE id = r.origin_id;
-    END IF;
-    IF r.parent_id IS NOT NULL THEN
-        INSERT INTO perdure.inbox (address, topic) VALUES (r.parent_id, 'child:' || own_address);
     END IF;
     posted := r.has_dependents OR r.parent_id IS NOT NULL;
     IF r.has_dependents THEN
@@ -5200,49 +5209,75 @@ BEGIN
     RETURN known;
 END $$;
 
--- Starts a child of run r, or the run that continues it. If the flow's breaker has tripped, the new run is created
--- paused. It cannot be refused, because r has already logged that it started it.
+-- Starts children of run r, or the run that continues it. Each of p_runs says whether it is `detached`. If a flow's
+-- breaker has tripped, its new run is created paused. It cannot be refused, because r has already logged that it
+-- started it.
 --
 -- A continuation keeps its chain's deadline, and its exclusive key unless it has one of its own. A run with another key
--- is put in that key's line, and the caller must call perdure.join_line.
-CREATE OR REPLACE FUNCTION perdure.create_relative(r perdure.runs, n jsonb, p_continues bool, p_detached bool)
-RETURNS void LANGUAGE plpgsql AS $$
+-- is put in that key's line. Those runs are returned, and the caller must call perdure.join_line for each.
+CREATE OR REPLACE FUNCTION perdure.create_relatives(r perdure.runs, p_runs jsonb[], p_continues bool)
+RETURNS uuid[] LANGUAGE plpgsql AS $$
 DECLARE
-    new_flow text := n ->> 'flow';
-    new_flow_id bigint := coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(new_flow, (n ->> 'version')::int));
     new_lineage text[] := ARRAY(SELECT DISTINCT unnest(r.lineage || r.flow));
+    own_tags text[] := (SELECT tags FROM perdure.runs WHERE id = r.id);  -- this commit may have added one
+    n jsonb;
+    f perdure.flows;
     held text;
-    new_key text;
-    awaits text;
-    due timestamptz := clock_timestamp() + make_interval(secs => (n ->> 'delay')::float8);
+    prepared jsonb[] := '{}';
+    in_line uuid[];
 BEGIN
-    IF new_flow = ANY (new_lineage) AND NOT p_continues THEN  -- each chain has its own count: perdure.meter_chain
-        PERFORM perdure.meter(r.workspace, new_flow_id, 1, 0);
-    END IF;
-    held := perdure.safety_pause(r.workspace, new_flow);
-    n := perdure.with_declared(n);
-    new_key := coalesce(n ->> 'exclusive', CASE WHEN p_continues THEN r.exclusive_key END);
-    awaits := CASE WHEN NOT p_continues THEN n ->> 'overlap' WHEN new_key IS DISTINCT FROM r.exclusive_key THEN 'wait' END;
-    INSERT INTO perdure.runs (
-        id, workspace, flow_id, flow, version, status, reason, paused_by, created_at, priority, ready_at, limit_key,
-        started_by, parent_id, detached, root_id, origin_id, lineage, replay_depth, has_dependents, seed, tags, input,
-        state, trace, wake_at, not_before, deadline, exclusive_key, awaits_key, failure_of
-    ) VALUES (
-        (n ->> 'id')::uuid, r.workspace, new_flow_id, new_flow, (n ->> 'version')::int,
-        CASE WHEN held IS NULL THEN 'pending' ELSE 'paused' END::perdure.status,
-        coalesce(held, CASE WHEN awaits IS NOT NULL THEN 'Waiting for its exclusive key' END),
-        CASE WHEN held IS NOT NULL THEN 'safety' END, clock_timestamp(), coalesce((n ->> 'priority')::int, r.priority),
-        CASE WHEN num_nonnulls(held, awaits, due) = 0 THEN now() END, coalesce(n ->> 'limit_key', ''),
-        CASE WHEN p_continues THEN r.started_by ELSE r.id END,
-        CASE WHEN p_continues THEN r.parent_id ELSE coalesce(r.origin_id, r.id) END, p_detached, coalesce(r.root_id, r.id),
-        CASE WHEN p_continues THEN coalesce(r.origin_id, r.id) END, new_lineage, r.replay_depth,
-        p_continues AND r.has_dependents, (n ->> 'seed')::uuid,
-        perdure.with_tags((SELECT tags FROM perdure.runs WHERE id = r.id), n -> 'tags'),  -- this commit may have added one
-        decode(n ->> 'input', 'base64'), CASE WHEN p_continues AND new_flow = r.flow THEN r.state END, r.trace,
-        CASE WHEN held IS NULL THEN due END, CASE WHEN held IS NOT NULL THEN due END,
-        least(CASE WHEN p_continues THEN r.deadline END, clock_timestamp() + make_interval(secs => (n ->> 'deadline')::float8)),
-        new_key, awaits, CASE WHEN p_continues THEN r.failure_of END
-    );
+    FOREACH n IN ARRAY p_runs LOOP
+        -- A fan-out has thousands of one flow.
+        IF (n ->> 'flow', (n ->> 'version')::int, coalesce((n ->> 'flow_id')::bigint, f.id))
+            IS DISTINCT FROM (f.name, f.version, f.id) OR (f.workspace <> '' AND NOT n ? 'flow_id')
+        THEN
+            f.id := coalesce((n ->> 'flow_id')::bigint, perdure.code_flow(n ->> 'flow', (n ->> 'version')::int));
+            SELECT * INTO f FROM perdure.flows WHERE id = f.id;
+            held := perdure.safety_pause(r.workspace, f.name);
+        END IF;
+        IF f.name = ANY (new_lineage) AND NOT p_continues THEN  -- each chain has its own count: perdure.meter_chain
+            PERFORM perdure.meter(r.workspace, f.id, 1, 0);
+            held := perdure.safety_pause(r.workspace, f.name);
+        END IF;
+        IF f.exclusive IS NOT NULL OR f.deadline IS NOT NULL THEN
+            n := perdure.with_declared(n);
+        END IF;
+        prepared := prepared || (n || jsonb_build_object('flow_id', f.id, 'held', held));
+    END LOOP;
+
+    WITH made AS (
+        INSERT INTO perdure.runs (
+            id, workspace, flow_id, flow, version, status, reason, paused_by, created_at, priority, ready_at, limit_key,
+            started_by, parent_id, detached, root_id, origin_id, lineage, replay_depth, has_dependents, seed, tags, input,
+            state, trace, wake_at, not_before, deadline, exclusive_key, awaits_key, failure_of, original_id
+        )
+        SELECT
+            x.id, r.workspace, x.flow_id, x.flow, x.version,
+            CASE WHEN x.held IS NULL THEN 'pending' ELSE 'paused' END::perdure.status,
+            coalesce(x.held, CASE WHEN awaits IS NOT NULL THEN 'Waiting for its exclusive key' END),
+            CASE WHEN x.held IS NOT NULL THEN 'safety' END, began + place * interval '1 microsecond',
+            coalesce(x.priority, r.priority), CASE WHEN num_nonnulls(x.held, awaits, x.delay) = 0 THEN now() END,
+            coalesce(x.limit_key, ''), CASE WHEN p_continues THEN r.started_by ELSE r.id END,
+            CASE WHEN p_continues THEN r.parent_id ELSE coalesce(r.origin_id, r.id) END, x.detached,
+            coalesce(r.root_id, r.id), CASE WHEN p_continues THEN coalesce(r.origin_id, r.id) END, new_lineage,
+            r.replay_depth, p_continues AND r.has_dependents, x.seed, perdure.with_tags(own_tags, x.tags),
+            decode(x.input, 'base64'), CASE WHEN p_continues AND x.flow = r.flow THEN r.state END, r.trace,
+            CASE WHEN x.held IS NULL THEN due END, CASE WHEN x.held IS NOT NULL THEN due END,
+            least(CASE WHEN p_continues THEN r.deadline END, began + make_interval(secs => x.deadline)),
+            new_key, awaits, CASE WHEN p_continues THEN r.failure_of END, CASE WHEN NOT p_continues THEN r.original_id END
+        FROM clock_timestamp() began, unnest(prepared) WITH ORDINALITY given (run, place), jsonb_to_record(run) x (
+            id uuid, flow_id bigint, flow text, version int, held text, priority int, delay float8, limit_key text,
+            detached bool, seed uuid, tags jsonb, input text, deadline float8, exclusive text, overlap text
+        ), LATERAL (
+            SELECT coalesce(x.exclusive, CASE WHEN p_continues THEN r.exclusive_key END) AS new_key,
+                   began + make_interval(secs => x.delay) AS due
+        ) derived, LATERAL (
+            SELECT CASE WHEN NOT p_continues THEN x.overlap WHEN new_key IS DISTINCT FROM r.exclusive_key THEN 'wait' END
+        ) line (awaits)
+        RETURNING id, created_at, awaits_key
+    )
+    SELECT ARRAY(SELECT id FROM made WHERE awaits_key IS NOT NULL ORDER BY created_at) INTO in_line;
+    RETURN in_line;
 END $$;
 
 -- Starts runs for a client or a trigger, and returns their ids in order. Where a run's idempotency key is taken, or it
@@ -5305,16 +5340,25 @@ BEGIN
                 elapsed = greatest((head).elapsed, elapsed),
                 topics = NULL, resuming = false, pause_requested = false, paused_by = NULL, diverged_builds = NULL
             FROM given e WHERE r.ctid = e.place
-            RETURNING r AS run, r.id, r.entries, e.log
+            RETURNING r AS run, r.id, r.entries, r.flow, r.origin_id, r.parent_id, r.continued_as, e.log
         ), closed AS (
             DELETE FROM perdure.heads WHERE run_id = ANY (ARRAY(SELECT id FROM given))
         ), folded AS (
             DELETE FROM perdure.journal WHERE run_id = ANY (ARRAY(SELECT id FROM given WHERE log IS NOT NULL))
         ), filed AS (
             INSERT INTO perdure.checkpoints SELECT id, 0, entries, log FROM ended WHERE log IS NOT NULL
+        ), told AS (
+            INSERT INTO perdure.inbox (address, topic)
+            SELECT parent_id, 'child:' || coalesce(origin_id, id) FROM ended WHERE parent_id IS NOT NULL AND continued_as IS NULL
         )
-        SELECT run, log IS NULL AND entries > 0 AS in_pieces FROM ended
+        SELECT run, log IS NULL AND entries > 0 AS in_pieces,
+               (SELECT true FROM perdure.flows WHERE name = flow COLLATE "default" AND concurrency IS NOT NULL LIMIT 1) AS limited
+        FROM ended
     LOOP
+        IF one.limited THEN
+            -- Also if it held none: it may have been the run whose turn it was.
+            PERFORM perdure.return_permit((one.run).flow, (one.run).workspace, (one.run).limit_key);
+        END IF;
         IF one.in_pieces THEN
             INSERT INTO perdure.unsealed (run_id) VALUES ((one.run).id);
         END IF;
@@ -5549,10 +5593,7 @@ BEGIN
     IF stopped.id IS NOT NULL AND stopped.outcome_of IS NULL THEN
         n := n - '{key,delay}'::text[];  -- the child that stopped has the key, and has waited
     END IF;
-    PERFORM perdure.create_relative(r, n, false, (e ->> 'detached')::bool);
-    IF r.original_id IS NOT NULL THEN
-        UPDATE perdure.runs SET original_id = r.original_id WHERE id = child;
-    END IF;
+    PERFORM perdure.create_relatives(r, ARRAY[n || jsonb_build_object('detached', e -> 'detached')], false);
     IF plan.run_id IS NOT NULL AND stopped.outcome_of IS NULL THEN
         PERFORM perdure.resume_child(child, (n ->> 'version')::int, stopped, plan);
     END IF;
@@ -5560,6 +5601,29 @@ BEGIN
         PERFORM perdure.take_child_key(child, n ->> 'key');
     END IF;
     PERFORM perdure.join_line(child);
+END $$;
+
+-- Starts children of run r, from their effects. Plain ones are inserted together, since preparing to write a row with so
+-- many indexes costs more than writing it. Any other is inserted alone, since it may act on those before it.
+CREATE OR REPLACE FUNCTION perdure.start_children(r perdure.runs, p_effects jsonb[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    e jsonb;
+    plain jsonb[] := '{}';
+BEGIN
+    FOREACH e IN ARRAY p_effects || NULL::jsonb LOOP
+        IF NOT (e ? 'resumes' OR e -> 'run' ?| '{key,exclusive}') THEN
+            plain := plain || (e -> 'run' || jsonb_build_object('detached', e -> 'detached'));
+            CONTINUE;
+        END IF;
+        IF cardinality(plain) > 0 THEN
+            -- Its flow may declare a key that the parent's build does not know of.
+            PERFORM perdure.join_line(child) FROM unnest(perdure.create_relatives(r, plain, false)) child;
+            plain := '{}';
+        END IF;
+        IF e IS NOT NULL THEN
+            PERFORM perdure.start_child(r, e);
+        END IF;
+    END LOOP;
 END $$;
 
 -- Starts the flow that a failed run's `on_failure` names, if any, with the run's id and its error. Returns whether it did.
@@ -6157,20 +6221,20 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 52,
-    "digest": "2b249fb15a8aca7e",
+    "revision": 53,
+    "digest": "cdd74c6b313bb8fd",
     "sources": {
         "accept_bulk": "0820893559d89549",
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "1582b5ab6beba365",
         "add_table": "6f60f8847790b55d",
         "admit": "282507bb634c90e6",
-        "after_end": "7fed7a65d5249167",
+        "after_end": "83b0eb88bf374e8e",
         "announce_build": "5d198de25462410d",
         "answer": "4284d3444cf72f87",
         "answer_requests": "0bbcd80714d1783f",
         "answers": "0b6539d675063849",
-        "apply_effects": "86f44f39c21bfe6e",
+        "apply_effects": "509392587b099540",
         "apply_extra": "c38c4f502f83836c",
         "apply_overlap": "eb5deb52ea5e913e",
         "attend": "b15a40aa5b663787",
@@ -6187,7 +6251,7 @@ UPDATE perdure.migrations SET functions = '{
         "check_replay": "2e42cdce4bd7f095",
         "check_transition": "056dc88c1e9abf2b",
         "checkpoint": "6f401640d33e8fcd",
-        "claim": "3a97d56e9c3eb68c",
+        "claim": "c296ca8e35e98805",
         "claimable": "007b35a3a732d60c",
         "claims_of": "eeef95f5fa73c14e",
         "clear": "40fbc85903070b76",
@@ -6195,9 +6259,9 @@ UPDATE perdure.migrations SET functions = '{
         "connect": "ba5e1fc3b72502b5",
         "connection_lock": "8c15df93c339bd66",
         "connection_stays": "1e1a6c3f8c535836",
-        "continue_run": "91bff85f28c6577b",
+        "continue_run": "e08a255acec03c36",
         "create_exclusive_runs": "1b19c867216ecf2b",
-        "create_relative": "60d204a663f7b5fd",
+        "create_relatives": "32a03fbe50eed323",
         "create_replay": "fb61a4384518a58b",
         "create_runs": "eaff9eb9cca1e09c",
         "debounce": "259591bf32d6ca5c",
@@ -6212,7 +6276,7 @@ UPDATE perdure.migrations SET functions = '{
         "end_cancelled": "6a8cf8ee2dea3e83",
         "end_claim": "32c756a3a41e78c1",
         "end_run": "1bf0345596dce18e",
-        "end_runs": "19f20d7910b6a081",
+        "end_runs": "006a0242d62e0312",
         "end_turn": "7e6c007f771e1590",
         "ended_between": "efefa2fdd87cdda5",
         "ended_durations": "5b83ce9ded13db81",
@@ -6308,7 +6372,7 @@ UPDATE perdure.migrations SET functions = '{
         "publish": "d488475edcdd5e5a",
         "put_back": "fc8cd772d410ad2b",
         "put_schedule": "f804e8bdb6e92192",
-        "read_mail": "a3ee1e51669cad6b",
+        "read_mail": "d6a7c703a0c28b2b",
         "read_stream": "19595aecee8ae738",
         "recheck": "a1a02641eebf69f3",
         "record": "065e83de0696213a",
@@ -6345,7 +6409,8 @@ UPDATE perdure.migrations SET functions = '{
         "signal": "da32a49dbbd6a767",
         "slot_demand": "3ab78ce29adfb291",
         "start": "3dd970bef2861562",
-        "start_child": "c8060207b0e98c27",
+        "start_child": "61e2ca52c96b0493",
+        "start_children": "ed6b5a7a06e03f38",
         "start_on_failure": "efb1ef136713c12d",
         "step_name": "f9f7bab2cc9eed29",
         "store_output": "51f045f41d104823",

@@ -41,4 +41,5 @@ ALTER TYPE perdure.assignment ADD ATTRIBUTE shared bool, ADD ATTRIBUTE trace tex
 
 DROP FUNCTION IF EXISTS perdure.exchange(float8, smallint, perdure.write[], perdure.extra[], text, text, uuid, int) CASCADE;
 DROP FUNCTION IF EXISTS perdure.claim(text, text, float8, int, uuid) CASCADE;
+DROP FUNCTION IF EXISTS perdure.create_relative(perdure.runs, jsonb, bool, bool) CASCADE;
 DROP FUNCTION IF EXISTS perdure.lanes(text, int) CASCADE;

@@ -20,7 +20,7 @@ BEGIN
     INSERT INTO perdure.chains (id, workspace, events_since, starts) VALUES (address, r.workspace, needed_since, counts)
     ON CONFLICT (id) DO UPDATE SET events_since = needed_since, starts = counts;
 
-    PERFORM perdure.create_relative(r, n, true, r.detached);
+    PERFORM perdure.create_relatives(r, ARRAY[n || jsonb_build_object('detached', r.detached)], true);
     UPDATE perdure.runs SET continues = r.id, event_cursors = cursors, events_since = needed_since WHERE id = next_id;
     IF r.pause_requested THEN
         UPDATE perdure.runs SET status = 'paused', paused_by = 'operator', reason = 'Paused by user', ready_at = NULL,

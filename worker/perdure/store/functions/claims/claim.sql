@@ -10,6 +10,7 @@ DECLARE
     room int;
     began timestamptz;
     taken perdure.assignment;
+    previous perdure.assignment;
     claimed perdure.assignment[] := '{}';
     suspended bigint[] := ARRAY(SELECT flow_id FROM perdure.suspended_flows WHERE workspace > '');
 BEGIN
@@ -34,6 +35,7 @@ BEGIN
         END IF;
         CONTINUE WHEN picked = '{}';
         began := clock_timestamp();
+        previous := NULL;  -- a stamp must be read after its run was picked
         FOR taken IN
             UPDATE perdure.runs SET
                 status = 'running', epoch = epoch + 1, token = hashtextextended(gen_random_uuid()::text, 0),
@@ -47,12 +49,15 @@ BEGIN
                     THEN input END,
                 workspace, tags, coalesce(lineage, '{}'),
                 step_budgets, token, claim_reason, entries, commits, crashes, elapsed, mail,
-                flow_id, perdure.secrets_stamp(workspace), perdure.micros(created_at),
+                flow_id, 0::bigint, perdure.micros(created_at),
                 lane.shared, coalesce(trace, ''), CASE WHEN trace IS NULL THEN '' ELSE coalesce(started_by::text, '') END
         LOOP
             IF taken.input IS NULL THEN
                 taken.tags := '{}';
             END IF;
+            taken.secrets_stamp := CASE WHEN taken.workspace = previous.workspace THEN previous.secrets_stamp
+                ELSE perdure.secrets_stamp(taken.workspace) END;
+            previous := taken;
             claimed := claimed || taken;
         END LOOP;
         IF lane.shared THEN

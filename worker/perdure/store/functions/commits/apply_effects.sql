@@ -4,11 +4,16 @@ CREATE OR REPLACE FUNCTION perdure.apply_effects(p_id uuid, p_effects jsonb) RET
 DECLARE
     r perdure.runs;
     e jsonb;
+    children jsonb[] := '{}';  -- a row of them, to start together
     spend numeric := 0;
     dependents bool := false;
 BEGIN
     SELECT * INTO r FROM perdure.runs WHERE id = p_id;
     FOR e IN SELECT jsonb_array_elements(p_effects) LOOP
+        IF cardinality(children) > 0 AND e ->> 'do' <> 'start_child' THEN
+            PERFORM perdure.start_children(r, children);
+            children := '{}';
+        END IF;
         CASE e ->> 'do'
         WHEN 'tag' THEN
             UPDATE perdure.runs SET tags = tags || (e ->> 'tag') WHERE id = p_id AND e ->> 'tag' <> ALL (tags);
@@ -28,7 +33,7 @@ BEGIN
         WHEN 'close_wait' THEN
             DELETE FROM perdure.waits WHERE run_id = p_id AND key = e ->> 'key';
         WHEN 'start_child' THEN
-            PERFORM perdure.start_child(r, e);
+            children := children || e;
             dependents := true;
         WHEN 'cancel_child' THEN
             INSERT INTO perdure.inbox (address, topic) VALUES ((e ->> 'id')::uuid, 'cancel');
@@ -50,10 +55,11 @@ BEGIN
             dependents := true;
         WHEN 'end_back_off' THEN
             DELETE FROM perdure.backoffs WHERE run_id = p_id AND key = e ->> 'key';
-        WHEN 'drop_receipt' THEN
-            NULL;  -- workers of release 0.1 send this, but a replay may need the receipt
         END CASE;
     END LOOP;
+    IF cardinality(children) > 0 THEN
+        PERFORM perdure.start_children(r, children);
+    END IF;
     IF spend > 0 THEN
         PERFORM perdure.meter(r.workspace, r.flow_id, 0, spend);
     END IF;

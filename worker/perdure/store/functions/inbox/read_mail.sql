@@ -21,7 +21,10 @@ BEGIN
         (SELECT 'child:' || child, perdure.micros(c.finished_at), coalesce(c.output, c.error), 0,
                 c.status <> 'completed', '', c.reason, NULL
          FROM jsonb_array_elements_text(p_wanted -> 'children') child, LATERAL (
-             SELECT * FROM perdure.runs WHERE id = perdure.latest(child::uuid) LIMIT 1
+             SELECT id, finished_at, continued_as FROM perdure.runs WHERE id = child::uuid LIMIT 1
+         ) named, LATERAL (
+             SELECT * FROM perdure.runs WHERE named.finished_at IS NOT NULL
+               AND id = CASE WHEN named.continued_as IS NULL THEN named.id ELSE perdure.latest(named.id) END LIMIT 1
          ) c WHERE c.finished_at IS NOT NULL ORDER BY c.finished_at LIMIT p_page)
         UNION ALL
         SELECT 'event:' || q.name, perdure.micros(e.sent_at), e.payload, e.id, false, q.key, NULL, NULL

@@ -5,9 +5,6 @@ DECLARE
     own_address uuid := coalesce(r.origin_id, r.id);
     posted bool;
 BEGIN
-    -- Also if it held none: it may have been the run whose turn it was.
-    PERFORM perdure.return_permit(r.flow, r.workspace, r.limit_key);
-
     IF r.has_dependents THEN
         DELETE FROM perdure.waits WHERE run_id = r.id;
         DELETE FROM perdure.backoffs WHERE run_id = r.id;
@@ -25,9 +22,6 @@ BEGIN
     END IF;
     IF r.origin_id IS NOT NULL THEN
         DELETE FROM perdure.chains WHERE id = r.origin_id;
-    END IF;
-    IF r.parent_id IS NOT NULL THEN
-        INSERT INTO perdure.inbox (address, topic) VALUES (r.parent_id, 'child:' || own_address);
     END IF;
     posted := r.has_dependents OR r.parent_id IS NOT NULL;
     IF r.has_dependents THEN

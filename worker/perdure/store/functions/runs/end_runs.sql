@@ -20,16 +20,25 @@ BEGIN
                 elapsed = greatest((head).elapsed, elapsed),
                 topics = NULL, resuming = false, pause_requested = false, paused_by = NULL, diverged_builds = NULL
             FROM given e WHERE r.ctid = e.place
-            RETURNING r AS run, r.id, r.entries, e.log
+            RETURNING r AS run, r.id, r.entries, r.flow, r.origin_id, r.parent_id, r.continued_as, e.log
         ), closed AS (
             DELETE FROM perdure.heads WHERE run_id = ANY (ARRAY(SELECT id FROM given))
         ), folded AS (
             DELETE FROM perdure.journal WHERE run_id = ANY (ARRAY(SELECT id FROM given WHERE log IS NOT NULL))
         ), filed AS (
             INSERT INTO perdure.checkpoints SELECT id, 0, entries, log FROM ended WHERE log IS NOT NULL
+        ), told AS (
+            INSERT INTO perdure.inbox (address, topic)
+            SELECT parent_id, 'child:' || coalesce(origin_id, id) FROM ended WHERE parent_id IS NOT NULL AND continued_as IS NULL
         )
-        SELECT run, log IS NULL AND entries > 0 AS in_pieces FROM ended
+        SELECT run, log IS NULL AND entries > 0 AS in_pieces,
+               (SELECT true FROM perdure.flows WHERE name = flow COLLATE "default" AND concurrency IS NOT NULL LIMIT 1) AS limited
+        FROM ended
     LOOP
+        IF one.limited THEN
+            -- Also if it held none: it may have been the run whose turn it was.
+            PERFORM perdure.return_permit((one.run).flow, (one.run).workspace, (one.run).limit_key);
+        END IF;
         IF one.in_pieces THEN
             INSERT INTO perdure.unsealed (run_id) VALUES ((one.run).id);
         END IF;

@@ -25,10 +25,7 @@ BEGIN
     IF stopped.id IS NOT NULL AND stopped.outcome_of IS NULL THEN
         n := n - '{key,delay}'::text[];  -- the child that stopped has the key, and has waited
     END IF;
-    PERFORM perdure.create_relative(r, n, false, (e ->> 'detached')::bool);
-    IF r.original_id IS NOT NULL THEN
-        UPDATE perdure.runs SET original_id = r.original_id WHERE id = child;
-    END IF;
+    PERFORM perdure.create_relatives(r, ARRAY[n || jsonb_build_object('detached', e -> 'detached')], false);
     IF plan.run_id IS NOT NULL AND stopped.outcome_of IS NULL THEN
         PERFORM perdure.resume_child(child, (n ->> 'version')::int, stopped, plan);
     END IF;
