@@ -119,3 +119,17 @@ def test_rotating_a_short_secret_changes_no_number_that_held_it_by_chance(monkey
     data = codec.encode(["DE89370447110532", "pin=4711"])
     monkeypatch.setenv("PIN", "9000")
     assert codec.decode(data, reveal=True) == ["DE89370447110532", "pin=9000"]
+
+
+def test_a_token_stays_censored_while_its_step_runs_however_many_other_steps_fetch():
+    class Attempt: ...
+
+    known, running = secrets.Secrets(secrets.Stored()), Attempt()
+    known.learn_token("crm", "token-of-the-slow-step", running)
+    for number in range(100):
+        known.learn_token("other", f"token-{number:04}", Attempt())
+    assert known.known.occurs_in("token-of-the-slow-step")
+
+    del running
+    known.learn_token("other", "one-more-token")
+    assert len(known.known.tokens) == 32

@@ -7,8 +7,11 @@ import json
 import os
 import re
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
+from itertools import chain
+from weakref import WeakKeyDictionary
 
 import msgspec
 
@@ -145,6 +148,7 @@ class Secrets:
         self.stored = stored
         self.known = Finder()
         self._withheld: dict[str, str] = {}  # values that are another workspace's, each with the text for it
+        self._in_use: WeakKeyDictionary[object, deque[str]] = WeakKeyDictionary()
         self.on_locked: Callable[[Locked], None] | None = None
         self._learning = threading.Lock()  # plain steps run in threads, and none may undo what another has learnt
 
@@ -188,11 +192,15 @@ class Secrets:
             with self._learning:
                 self.known = Finder({*self.known.values, name}, self.known.tokens)
 
-    def learn_token(self, connection: str, token: str) -> None:
-        if token not in self.known.tokens:
-            with self._learning:
-                latest = dict(list(self.known.tokens.items())[1 - _MOST_TOKENS :])
-                self.known = Finder(self.known.values, latest | self._withheld | {token: f"[connection:{connection}]"})
+    def learn_token(self, connection: str, token: str, user: object = None) -> None:
+        """Only the latest tokens are censored, and the latest of each `user` for as long as that object exists."""
+        with self._learning:
+            if user is not None:
+                self._in_use.setdefault(user, deque(maxlen=_MOST_TOKENS)).append(token)
+            if token not in (known := self.known.tokens):
+                needed = {*list(known)[1 - _MOST_TOKENS :], *chain.from_iterable(self._in_use.values())}
+                kept = {text: shown for text, shown in known.items() if text in needed}
+                self.known = Finder(self.known.values, kept | self._withheld | {token: f"[connection:{connection}]"})
 
 
 # An executor serves one workspace at a time and has only the default. The sidecar serves them all at once.

@@ -30,7 +30,8 @@ class ThreadJob:
     def __init__(self, work: Callable[[], Any]) -> None:
         """Starts the work, or raises Postponed if the system has no thread for it."""
         self.future: Future[Any] = Future()
-        self._thread: int | None = None
+        self._thread: int | None = None  # while the work runs
+        self._lock = threading.Lock()
         try:
             _pool().submit(copy_context().run, self._run, work)
         except RuntimeError as error:
@@ -42,8 +43,13 @@ class ThreadJob:
         if not self.future.set_running_or_notify_cancel():
             return
         try:
-            self._thread = threading.get_ident()
-            self.future.set_result(work())
+            try:
+                self._thread = threading.get_ident()
+                result = work()
+            finally:
+                with self._lock:  # an interruption must not reach the thread's next job, which may be another run's
+                    self._thread = None
+            self.future.set_result(result)
         except StopIteration as error:
             failure = RuntimeError("The step raised StopIteration.")  # a future cannot carry one
             failure.__cause__ = error
@@ -52,9 +58,10 @@ class ThreadJob:
             self.future.set_exception(error)
 
     def interrupt(self) -> None:
-        """Raises CancelledError at the thread's next line of Python, wherever that is. The process must end after."""
+        """Raises CancelledError at the thread's next line of Python, wherever that is. The process takes no more runs."""
         import ctypes
 
-        if self._thread and not self.future.done():
-            thread, error = ctypes.c_ulong(self._thread), ctypes.py_object(asyncio.CancelledError)
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
+        with self._lock:
+            if self._thread:
+                thread, error = ctypes.c_ulong(self._thread), ctypes.py_object(asyncio.CancelledError)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)

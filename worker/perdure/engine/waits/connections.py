@@ -50,7 +50,7 @@ class Connection(msgspec.Struct, frozen=True):
         else:  # a plain step, through asyncio.run
             token = await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(asking, execution.outer))
         if token.outcome == "given":
-            secrets.current().learn_token(self.name, token.text)
+            secrets.current().learn_token(self.name, token.text, attempt)
             return token.text
         if token.outcome == "missing":
             attempt.note_missing(self.name)
