@@ -58,7 +58,7 @@ class ThreadJob:
             self.future.set_exception(error)
 
     def interrupt(self) -> None:
-        """Raises CancelledError at the thread's next line of Python, wherever that is. The process takes no more runs."""
+        """Raises CancelledError at the thread's next line of Python, wherever that is. It wears the process out."""
         import ctypes
 
         with self._lock:
