@@ -52,6 +52,17 @@ async def pay_twice() -> list[int]:
     return [receipt.cents for receipt in await asyncio.gather(charge("first"), charge("second"))]
 
 
+@step
+async def look_up() -> str:
+    return await perdure.Connection("crm").token()
+
+
+@flow
+async def unconnected() -> None:
+    await look_up()
+    await perdure.receive("go")
+
+
 @flow
 async def stuck() -> int:
     return await hang()

@@ -49,6 +49,22 @@ async def test_retries_that_pile_up_while_a_run_is_paused_use_up_one_attempt(hos
     assert host.done() == ["charge"] * 2
 
 
+async def test_an_outcome_that_follows_a_retry_which_has_not_begun_comes_first(host):
+    run = await backing_off(host, app.pay())
+    await run.pause()
+    await run.retry()
+    await run.resolve("charge", value={"cents": 5})
+    await run.resume()
+    assert (await run.result(PATIENCE), host.done()) == (500, ["charge"])
+
+
+async def test_a_step_that_waits_for_a_connection_is_resolved_and_its_request_is_closed(host):
+    run = await host.start(app.unconnected())
+    await host.reaches(run, "waiting", where=lambda seen: seen.waits)
+    assert await run.resolve("look_up", value="Ada") is True
+    assert (await host.reaches(run, "waiting", 'the signal "go"')).waits == []
+
+
 async def test_a_resolved_step_is_validated_once_and_never_runs_again(host):
     run = await backing_off(host, app.pay(linger=True))
     assert await run.resolve("charge", value={"cents": 5}) is True

@@ -10,8 +10,9 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING
 
+from perdure.engine.steps.connection_wait import ConnectionWait
 from perdure.model import claims, failures
-from perdure.model.effects import BackOff, CloseWait, Consume, Effect, EndBackOff
+from perdure.model.effects import BackOff, Consume, Effect, EndBackOff
 from perdure.model.entries import Entry, Phase
 from perdure.model.errors import AppError, StepError
 from perdure.model.interventions import TOO_LATE, TOPIC, Intervention, result_schema
@@ -78,10 +79,17 @@ class Interventions:
             execution.record(None, [_back_off(call, noted, noted.until)])
             if noted.until > now:
                 self._listen()
-        # No earlier than now, or an overdue attempt would overtake an outcome that was given while the run was stopped.
-        hold = self._holds[call.key] = _Hold(call, max(noted.until if backs_off else 0, now))
-        execution.waits.add_alarm(hold)
+        self._hold(call, noted.until if backs_off else now)
         return True
+
+    def _hold(self, call: StepCall, until: Micros) -> None:
+        # No earlier than now, or an overdue attempt would overtake an outcome that was given while the run was stopped.
+        hold = self._holds[call.key] = _Hold(call, max(until, self._execution.host.now()))
+        self._execution.waits.add_alarm(hold)
+
+    def _release(self, call: StepCall) -> None:
+        if hold := self._holds.pop(call.key, None):
+            self._execution.waits.remove_alarm(hold)
 
     def wake(self) -> None:
         """A message has come, which may be about a step that is running."""
@@ -94,8 +102,7 @@ class Interventions:
         """The flow is given the call's outcome, live or from the log."""
         execution = self._execution
         self.calls.pop(call.key, None)
-        if hold := self._holds.pop(call.key, None):
-            execution.waits.remove_alarm(hold)
+        self._release(call)
         if not self.calls:
             self._stop_listening()
         retried = outcome.attempt > 1 or (call.noted and call.noted.phase is Phase.RETRYING)
@@ -121,6 +128,9 @@ class Interventions:
         raise AssertionError("It has no deadline.")
 
     def take(self, message: Message) -> None:
+        # Listening anew has the inbox read again before a hold ends, also if the next message is of the same instant.
+        self._stop_listening()
+        self._listen()
         told, consume = Intervention.decode(message.value), Consume([message.id])
         call = self.calls.get(told.key) if told.run_id == self._execution.run.run_id else None
         if call and (call.settled or call.cancelling):
@@ -133,18 +143,15 @@ class Interventions:
             self._resolve(call, told, consume)
 
     def _retry(self, call: StepCall | None, told: Intervention, consume: Effect) -> None:
-        execution, noted = self._execution, call and call.noted
-        if not (call and noted and noted.phase is Phase.RETRYING and noted.attempt == told.attempt) or (
-            call.key not in self._holds
-        ):
+        execution, noted = self._execution, call.noted if call and call.key in self._holds else None
+        if not (call and noted and noted.phase is Phase.RETRYING and noted.attempt == told.attempt):
             execution.record(None, [consume], decisive=True)  # the attempt that it asks for has begun
             return
-        execution.waits.remove_alarm(self._holds.pop(call.key))
         # Logged, so that the back-off stays over if the claim ends before the attempt begins.
         now = execution.host.now()
         started = call.entry(Phase.STARTED, now, attempt=call.next_attempt)
         execution.note(call, started, [consume, _back_off(call, noted, now)])
-        call.begin()
+        self._hold(call, now)  # an outcome may be the next message
 
     def _resolve(self, call: StepCall, told: Intervention, consume: Effect) -> None:
         execution = self._execution
@@ -153,15 +160,16 @@ class Interventions:
         except Exception as error:  # a validator may raise anything
             self._refuse(told, f"it does not fit the step's result: {error}", consume)
             return
-        if hold := self._holds.pop(call.key, None):
-            execution.waits.remove_alarm(hold)
-        elif call not in execution.steps.queued:
+        if any(attempt.call is call for attempt in execution.steps.running):
             # Only the end of its process is sure to stop a step. The next claim finds the message before it starts one.
             self._stop_listening()
             execution.in_background(self._end_claim(f'Step "{call.key}" was stopped, since {told.by} resolved it'))
             return
-        attempt = call.noted.attempt if call.noted else 1
-        call.settle(phase, value, [consume, CloseWait(call.key), EndBackOff(call.key)], attempt=attempt, ref=told.by)
+        self._release(call)
+        noted, effects = call.noted, [consume, EndBackOff(call.key)]
+        if noted and noted.phase is Phase.WAITING:
+            effects += ConnectionWait(call, noted).close()
+        call.settle(phase, value, effects, attempt=noted.attempt if noted else 1, ref=told.by)
 
     async def _end_claim(self, reason: str) -> None:
         """Runs as a task, since a claim cannot end in the middle of a round."""
