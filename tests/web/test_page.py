@@ -268,3 +268,14 @@ async def test_an_admin_mends_a_draft_publishes_it_and_clears_a_safety_pause(wor
     await button(page, "Clear the safety pause").click()
     await expect(page.locator("h1")).to_have_text("costly Ready")
     await expect(page.get_by_role("row").filter(has_text="Clear")).to_contain_text("ada")
+
+
+async def test_the_page_says_what_a_limit_holds_back_and_who_holds_a_key(workspace, page):
+    holder = await workspace.run("enrich", "waiting", account="acme")
+    behind = await workspace.client.start("enrich", {"account": "acme"})
+    await visit(page, workspace, "overview", "viewer")
+    await expect(page.get_by_role("row", name="crm").get_by_role("cell")).to_contain_text(["crm", "1/h", "0", "1"])
+    await expect(page.locator("main button")).to_have_count(0)
+    await page.goto(f"/#/runs/{behind.id}")
+    await link(page.locator(".notice"), holder.id[:8]).click()
+    await expect(page.get_by_text("The limit crm holds back look_up")).to_be_visible()

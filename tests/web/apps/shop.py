@@ -218,3 +218,14 @@ async def narrate() -> None:
         await perdure.receive("the end")
     finally:
         await perdure.sleep("30m")
+
+
+@step(limit=perdure.Limit("crm", rate="1/h"))
+async def look_up() -> None:
+    pass
+
+
+@flow(exclusive="account")
+async def enrich(account: str) -> None:
+    await look_up()
+    await look_up()
