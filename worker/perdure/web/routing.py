@@ -40,7 +40,8 @@ class Body(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
 
 
 class Route:
-    def __init__(self, method: str, path: str, role: Role, status: int, handler: Handler) -> None:
+    def __init__(self, method: str, path: str, role: Role, status: int, handler: Handler, *, plain: bool) -> None:
+        self._plain = plain
         self.method = method
         self.path = path
         self.role = role
@@ -78,7 +79,7 @@ class Route:
             if "run" not in known:
                 raise
             raise Stale(str(refusal), (await known["run"].info(steps=False)).status) from None
-        encode = _for_viewers if who.role is Role.VIEWER else to_json
+        encode = _as_it_is if self._plain else _for_viewers if who.role is Role.VIEWER else to_json
         if isinstance(answer, EventStream):
             return await answer.send(request, encode, lambda: authenticate(request))
         if self.answer is not None:
@@ -110,14 +111,21 @@ def _for_viewers(answer: object) -> str:
     return without_links(to_json(answer))
 
 
+def _as_it_is(answer: Any) -> str:
+    return msgspec.json.encode(answer).decode()
+
+
 ROUTES: list[Route] = []
 
 
-def route(method: str, path: str, role: Role, *, status: int = 200) -> Callable[[H], H]:
-    """Adds a handler to the table. `role` is the least that may call it."""
+def route(method: str, path: str, role: Role, *, status: int = 200, plain: bool = False) -> Callable[[H], H]:
+    """Adds a handler to the table. `role` is the least that may call it.
+
+    A `plain` answer holds only names, numbers and times. With nothing to censor, it is encoded many times faster.
+    """
 
     def add(handler: H) -> H:
-        ROUTES.append(Route(method, PREFIX + path, role, status, handler))
+        ROUTES.append(Route(method, PREFIX + path, role, status, handler, plain=plain))
         return handler
 
     return add

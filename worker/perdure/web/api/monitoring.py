@@ -73,13 +73,13 @@ async def list_failures(
     return Page(groups)
 
 
-@route("GET", "/health", Role.VIEWER)
+@route("GET", "/health", Role.VIEWER, plain=True)
 async def list_health(client: Client, *, per: Per = "minute", count: int = 60) -> Page[FlowHealth]:
     """Each flow's unfinished runs by state, and how many ended in the last minutes, hours or days."""
     return Page(await health.read_health(client._session, per, count))
 
 
-@route("GET", "/durations", Role.VIEWER)
+@route("GET", "/durations", Role.VIEWER, plain=True)
 async def get_durations(client: Client, *, flow: str, per: Per = "hour", count: int = 24) -> Durations:
     """The median and 95th percentile of a flow and of each of its steps over time, and its deploys."""
     return await health.read_durations(client._session, flow, per, count)
