@@ -122,3 +122,48 @@ async def failing() -> int:
     value = await before(8)
     await declined()
     return await after(value)
+
+
+# Since 0.2.0
+
+ONE_AT_A_TIME = perdure.Limit("one", concurrency=1, rate="100/s")
+
+
+@step
+async def undo(value: int) -> None:
+    effect(f"undone {value}")
+
+
+@flow(exclusive="order", deadline="36500d")
+async def undoing(order: str) -> int:
+    async with perdure.saga() as saga:
+        saga.undo(undo, await before(1))
+        return await perdure.receive("go")
+
+
+@flow(exclusive="order")
+async def in_line(order: str) -> int:
+    return await perdure.receive("go")
+
+
+@flow(state=Cart)
+async def answering() -> int:
+    await perdure.change(lambda cart: cart.items.append("tea"))
+    await (await perdure.request("price", type=str)).reply(await before(5))
+    return await perdure.receive("go")
+
+
+@step(retries=1, backoff="36500d", max_backoff="36500d", limit=ONE_AT_A_TIME)
+async def copying() -> int:
+    if (done := perdure.context().progress) is None:
+        perdure.stream("half")
+        perdure.progress(50)
+        raise perdure.StepError("The source is down.", code="DOWN")
+    perdure.stream("whole")
+    return done + 50
+
+
+@flow(isolation="shared")
+async def backing_off() -> int:
+    perdure.stream("begun")
+    return await copying()

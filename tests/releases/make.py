@@ -12,11 +12,12 @@ from pathlib import Path
 from perdure.store.database import Database
 from perdure.store.embedded import EmbeddedPostgres, bin_folder
 from perdure.store.logs import Logs
-from tests.releases.app import GRAPH
+from perdure.triggers import Schedule
+from tests.releases.app import GRAPH, plain
 from tests.support.cluster import ROOT, Cluster
 from tests.support.effects import Effects
 from tests.support.postgres import Postgres
-from tests.support.waiting import until
+from tests.support.waiting import PATIENCE, until
 
 HERE = Path(__file__).parent
 # Comments, and what only the newest psql and Postgres know.
@@ -51,20 +52,30 @@ async def fill(cluster, effects):
         return await stateful.state() == {"items": ["tea"]}
 
     await until(has_tea)
+    await start("undoing", "waiting", order="A")
+    await start("holder", "waiting", "in_line", order="A")
+    await start("in_line", "pending", reason="exclusive key", order="A")
+    answering = await start("answering", "waiting")
+    await answering.ask("price", "tea", key="asked", timeout=PATIENCE)
+    await cluster.reaches(answering, "waiting", reason='"go"')
+    await start("backing_off", "waiting")
     mid_step = await start("mid_step", "running")
     await effects.seen("in flight")
     await until(lambda: cluster.sql("SELECT count(*) FROM perdure.checkpoints WHERE run_id = $1", mid_step.id))
-    busy = "SELECT count(*) = 1 FROM perdure.runs WHERE status IN ('pending', 'running') OR ready_at IS NOT NULL"
+    busy = "SELECT count(*) = 1 FROM perdure.runs WHERE status = 'running' OR ready_at IS NOT NULL"
     await until(lambda: cluster.sql(busy))
     await start("sleeping", "waiting")
     worker.kill()
 
     await client.start("plain", {"n": 10}, key="pending")
     await (await client.start("plain", {"n": 20}, key="paused")).pause()
+    await client.schedule("leap day", plain(30), Schedule("0 0 29 2 *"))
+    await client.suspend(flow="answering", reason="Stored")
     assert await cluster.sql("SELECT status = 'waiting' FROM perdure.runs WHERE key = 'sleeping'"), "it woke too soon"
     await cluster.sql("UPDATE perdure.runs SET lease_until = claimed_at WHERE token IS NOT NULL")
     await cluster.sql("UPDATE perdure.audit SET actor = 'operator'")
     await cluster.sql("DELETE FROM perdure.workers")
+    await cluster.sql("DELETE FROM perdure.sessions")
     return worker.id
 
 
