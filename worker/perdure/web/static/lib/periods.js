@@ -4,7 +4,7 @@ import { capital } from "./format.js";
 
 export const STEP_MS = { minute: 60_000, hour: 3_600_000, day: 86_400_000 };
 
-export const PERIODS = {
+const PERIODS = {
   "1h": { period: "last hour", per: "minute", count: 60 },
   "24h": { period: "last 24 hours", per: "hour", count: 24 },
   "7d": { period: "last 7 days", per: "hour", count: 168 },
