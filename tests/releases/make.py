@@ -74,6 +74,7 @@ async def fill(cluster, effects):
     assert await cluster.sql("SELECT status = 'waiting' FROM perdure.runs WHERE key = 'sleeping'"), "it woke too soon"
     await cluster.sql("UPDATE perdure.runs SET lease_until = claimed_at WHERE token IS NOT NULL")
     await cluster.sql("UPDATE perdure.audit SET actor = 'operator'")
+    await cluster.sql("UPDATE perdure.suspensions SET actor = 'operator'")
     await cluster.sql("DELETE FROM perdure.workers")
     await cluster.sql("DELETE FROM perdure.sessions")
     return worker.id
