@@ -3,6 +3,7 @@
 import os
 import shutil
 import socket
+from contextlib import closing
 
 import pytest
 
@@ -12,6 +13,7 @@ from tests.support.postgres import OwnPostgres, Postgres
 
 def pytest_configure(config):
     """Keep the developer's own settings from leading a test to a real database or bucket."""
+    config.addinivalue_line("markers", "empty_database: the database of its `cluster` has no schema yet")
     for name in list(os.environ):
         if name.startswith(("PERDURE_", "AWS_")) and name != "PERDURE_TEST_DATABASE_URL":
             del os.environ[name]
@@ -43,7 +45,8 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def postgres(tmp_path_factory):
     if url := os.environ.get("PERDURE_TEST_DATABASE_URL"):
-        yield Postgres(url)
+        with closing(Postgres(url)) as postgres:
+            yield postgres
         return
     folder = tmp_path_factory.mktemp("postgres")
     with EmbeddedPostgres(folder, settings={"max_connections": "300"}) as server:
@@ -52,9 +55,15 @@ def postgres(tmp_path_factory):
 
 
 @pytest.fixture
-def database_url(postgres):
-    """An empty database, as its owner, who is no superuser."""
-    with postgres.database() as url:
+def migrated(request):
+    """Whether the test's database comes with the schema, which saves each `cluster` the cost of installing it."""
+    return "cluster" in request.fixturenames and not request.node.get_closest_marker("empty_database")
+
+
+@pytest.fixture
+def database_url(postgres, migrated):
+    """A database of the test's own, as its owner, who is no superuser."""
+    with postgres.database(migrated=migrated) as url:
         yield url
 
 

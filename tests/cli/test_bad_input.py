@@ -28,6 +28,7 @@ def test_an_unreachable_database_is_named_without_its_password(alone):
             assert "hunter2" not in done.err
 
 
+@pytest.mark.empty_database
 async def test_a_schema_that_is_missing_or_newer_is_refused(perdure, cluster):
     perdure("runs").refused(1, "has no Perdure schema", "perdure migrate")
     perdure("worker", BASICS, "--no-migrate").refused(1, "perdure migrate")

@@ -18,8 +18,8 @@ def node(tmp_path_factory):
 
 
 @pytest.fixture
-def database_url(node):
-    return node.create_database()
+def database_url(node, migrated):
+    return node.create_database(migrated=migrated)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import secrets
 import signal
 import subprocess
+import sys
 import time
 from contextlib import contextmanager, suppress
 from urllib.parse import parse_qsl, quote, urlencode, urlsplit
@@ -41,29 +42,50 @@ class Postgres:
 
     def __init__(self, url):
         self.url = url
+        self._template = None
 
-    def create_database(self):
-        """The URL of an empty database. It logs in as the owner, who is no superuser."""
+    def create_database(self, *, migrated=False):
+        """The URL of a new database, empty or with Perdure's schema. It logs in as the owner, who is no superuser."""
         name, password = f"test_{secrets.token_hex(8)}", secrets.token_hex(16)
-        psql(
-            self.url,
-            f"CREATE ROLE {name} LOGIN PASSWORD '{password}'",
-            f"GRANT {name} TO CURRENT_USER",
-            f"CREATE DATABASE {name} OWNER {name}",
-        )
+        statements = [f"CREATE ROLE {name} LOGIN PASSWORD '{password}'", f"GRANT {name} TO CURRENT_USER"]
+        if migrated:
+            template = self._template = self._template or self._create_template()
+            statements += [
+                f"CREATE DATABASE {name} OWNER {name} TEMPLATE {template}",
+                rf"\connect {name}",
+                f"REASSIGN OWNED BY {template} TO {name}",
+            ]
+        else:
+            statements += [f"CREATE DATABASE {name} OWNER {name}"]
+        psql(self.url, *statements)
         parts = urlsplit(self.url)
         kept = [pair for pair in parse_qsl(parts.query) if pair[0] not in ("user", "password", "dbname")]
         query = f"?{urlencode(kept, safe='/', quote_via=quote)}" if kept else ""
         return f"{parts.scheme}://{name}:{password}@{parts.netloc.rpartition('@')[2]}/{name}{query}"
 
     @contextmanager
-    def database(self):
-        url = self.create_database()
-        name = urlsplit(url).username
+    def database(self, *, migrated=False):
+        url = self.create_database(migrated=migrated)
         try:
             yield url
         finally:
-            psql(self.url, f"DROP DATABASE IF EXISTS {name} WITH (FORCE)", f"DROP ROLE {name}")
+            self._drop(urlsplit(url).username)
+
+    def close(self):
+        if self._template:
+            self._drop(self._template)
+
+    def _create_template(self):
+        """Copying a database costs much less than migrating one."""
+        url = self.create_database()
+        name = urlsplit(url).username
+        subprocess.run([sys.executable, "-m", "perdure", "migrate", "--database-url", url], check=True)
+        # REASSIGN OWNED would otherwise hand over the template too.
+        psql(self.url, f"ALTER DATABASE {name} OWNER TO CURRENT_USER")
+        return name
+
+    def _drop(self, name):
+        psql(self.url, f"DROP DATABASE IF EXISTS {name} WITH (FORCE)", f"DROP ROLE {name}")
 
 
 class OwnPostgres(Postgres):

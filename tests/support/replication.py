@@ -36,6 +36,7 @@ class Node:
         self._folder = folder
         settings = {"listen_addresses": "127.0.0.1", "port": self.port, "max_connections": 300, "wal_keep_size": "1GB"}
         self._server = EmbeddedPostgres(folder, settings={name: str(value) for name, value in settings.items()})
+        self._postgres = Postgres(self._server.url)
 
     def start(self):
         self._server.start()
@@ -61,8 +62,8 @@ class Node:
     def configure(self, name, value):
         self.sql(f"ALTER SYSTEM SET {name} = '{value}'", "SELECT pg_reload_conf()")
 
-    def create_database(self):
-        return at_ports(Postgres(self._server.url).create_database(), self.port)
+    def create_database(self, *, migrated=False):
+        return at_ports(self._postgres.create_database(migrated=migrated), self.port)
 
     def follow(self, source):
         """Throws its data away and starts as a standby of the server at this URL."""

@@ -26,5 +26,5 @@ async def make_cluster(tmp_path, effects):
 
 @pytest.fixture
 def cluster(database_url, make_cluster):
-    """An empty database with no worker yet: `await cluster.worker("app")`."""
+    """A database with no runs and no worker yet: `await cluster.worker("app")`."""
     return make_cluster(database_url)

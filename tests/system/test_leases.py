@@ -212,6 +212,7 @@ async def test_one_slot_never_claims_two_runs_after_analyze_of_an_empty_queue(cl
     assert overlaps == 0
 
 
+@pytest.mark.empty_database
 async def test_ten_workers_migrate_once_though_the_one_migrating_is_killed(cluster):
     waiting = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = $1"
     async with cluster.connection() as connection:
