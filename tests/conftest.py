@@ -1,5 +1,6 @@
 """The servers that tests share. Under xdist, each test process starts its own."""
 
+import gc
 import os
 import shutil
 import socket
@@ -40,6 +41,17 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"postgres", "own_postgres", "s3"} & set(item.fixturenames):
             item.add_marker("server")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What the tests import lives to the end, so the garbage collector is spared looking through it again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,8 @@ from tests.database.support import APP, CREATE_LEDGER, THREE, everything_works
 from tests.support import schema
 from tests.support.waiting import PATIENCE, until
 
+pytestmark = pytest.mark.empty_database
+
 THIS = migrate.LATEST
 ADDITIONS = """
 ALTER TABLE perdure.runs ADD COLUMN note text;

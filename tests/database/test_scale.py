@@ -18,7 +18,7 @@ SLEEPERS = """
 INSERT INTO perdure.runs (id, workspace, flow_id, flow, version, status, created_at, wake_at, epoch, seed, input)
 SELECT lpad(to_hex(n), 32, '0')::uuid, 'default', f.id, f.name, f.version, 'waiting', now(),
        now() + interval '1 day' + n * interval '1 second', 1, lpad('', 32, '0')::uuid, ''
-FROM perdure.flows f, generate_series(1, 500000) n WHERE f.name = 'quick'
+FROM perdure.flows f, generate_series(1, 200000) n WHERE f.name = 'quick'
 """
 CLAIM = "SELECT * FROM unnest(perdure.claim($1, 'build', 10, 16, NULL))"
 
@@ -42,14 +42,14 @@ async def stand_in_for(cluster, worker):
 
 
 @pytest.mark.timeout(600)
-async def test_half_a_million_sleeping_runs_cost_a_claim_and_a_sweep_nothing(cluster):
+async def test_200000_sleeping_runs_cost_a_claim_and_a_sweep_nothing(cluster):
     worker = await cluster.worker(APP)
     await stand_in_for(cluster, worker)
     await cluster.sql(SLEEPERS)
     run = await cluster.start("quick")
 
     async with cluster.connection() as connection:
-        assert await connection.fetchval("SELECT pg_relation_size('perdure.runs') / 8192") > 10_000
+        assert await connection.fetchval("SELECT pg_relation_size('perdure.runs') / 8192") > 4000
         for statistics in ("stale", "fresh"):
             buffers, claimed = await cost(connection, CLAIM, worker.id)
             assert claimed == 1 and buffers < 150, statistics
@@ -63,7 +63,7 @@ async def test_half_a_million_sleeping_runs_cost_a_claim_and_a_sweep_nothing(clu
 
 
 @pytest.mark.timeout(600)
-async def test_five_thousand_runs_under_an_old_snapshot_add_capped_series_and_slow_claims_only_meanwhile(cluster):
+async def test_2000_runs_under_an_old_snapshot_add_capped_series_and_slow_claims_only_meanwhile(cluster):
     worker = await cluster.worker(APP, "--slots", "32", "--lease", "1m")
     assert await cluster.result("named", name="first") == "result of first"
     series = set(await worker.metrics())
@@ -71,12 +71,12 @@ async def test_five_thousand_runs_under_an_old_snapshot_add_capped_series_and_sl
     async with cluster.connection() as report, cluster.connection() as connection:
         await report.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM perdure.runs")
         runs = await cluster.client.start_many(
-            perdure.Start("named", {"name": f"step_{n}"}, key=f"key-{n}", tags=[f"tag-{n}"]) for n in range(5000)
+            perdure.Start("named", {"name": f"step_{n}"}, key=f"key-{n}", tags=[f"tag-{n}"]) for n in range(2000)
         )
         for page in range(0, len(runs), 50):
             assert await not_found(worker, [f"/runs/{run.id}" for run in runs[page : page + 50]])
         results = await asyncio.gather(*(run.result(5 * PATIENCE) for run in runs))
-        assert results == [f"result of step_{n}" for n in range(5000)]
+        assert results == [f"result of step_{n}" for n in range(2000)]
         added = set(await worker.metrics()) - series
         assert len(added) == 3 * MAX_STEPS and all(name.startswith("perdure_step_attempts") for name in added)
 

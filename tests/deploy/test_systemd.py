@@ -103,6 +103,7 @@ async def test_steps_do_not_inherit_the_socket_and_another_processs_watchdog_is_
     assert manager.heard() == ["READY=1"]
 
 
+@pytest.mark.empty_database
 async def test_a_worker_that_cannot_start_never_says_that_it_is_ready(cluster, manager):
     worker = cluster.launch(APP, "--no-migrate", env={"NOTIFY_SOCKET": manager.address})
     assert await worker.exit_code() == 1

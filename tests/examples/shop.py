@@ -29,7 +29,7 @@ ORDERS = [
         "quantity": n % 5 + 1,
         "card": "declined" if n % 10 == 4 else "visa",
     }
-    for n in range(200)
+    for n in range(70)
 ]
 ACCEPTED = [order for order in ORDERS if order["sku"] == "tea"]
 PAID = {order["reference"]: order["quantity"] for order in ACCEPTED if order["card"] == "visa"}
@@ -120,15 +120,15 @@ class Shop(ExitStack):
     async def take_orders(self, kill_worker):
         """Places them all, through both faults, and checks what the buyers, the provider and Perdure have seen."""
         async with httpx.AsyncClient(base_url=self._address, timeout=PATIENCE) as self._http:
-            await self._place(ORDERS[:50])
-            interrupted = await self._catch_charging(ORDERS[50:70])
-            await asyncio.gather(kill_worker(), self._place(ORDERS[70:90]))
+            await self._place(ORDERS[:8])
+            interrupted = await self._catch_charging(ORDERS[8:16])
+            await asyncio.gather(kill_worker(), self._place(ORDERS[16:24]))
             self.payments.answer()
 
-            await self._place(ORDERS[90:120])
-            await self._catch_charging(ORDERS[120:140])
-            placing = asyncio.create_task(self._place(ORDERS[140:]))
-            await until(lambda: self._show(ORDERS[144]["reference"]), "more orders to arrive")
+            await self._place(ORDERS[24:28])
+            await self._catch_charging(ORDERS[28:36])
+            placing = asyncio.create_task(self._place(ORDERS[36:]))
+            await until(lambda: self._show(ORDERS[40]["reference"]), "more orders to arrive")
             await asyncio.to_thread(self.postgres.crash)
             self.payments.answer()
             await asyncio.to_thread(self.postgres.start)

@@ -1,4 +1,4 @@
-"""The Django and FastAPI examples take 200 orders through a kill -9 of the worker and a crash of Postgres."""
+"""The Django and FastAPI examples take 70 orders through a kill -9 of the worker and a crash of Postgres."""
 
 import asyncio
 from urllib.parse import urlsplit

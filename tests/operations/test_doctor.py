@@ -35,6 +35,7 @@ async def test_a_healthy_deployment_passes_every_check(cluster, command):
     assert "1 live, with 16 slots" in command("doctor").out
 
 
+@pytest.mark.empty_database
 async def test_a_missing_schema_is_an_error_and_a_missing_worker_only_a_warning(cluster, command):
     done = command("doctor", "--json")
     assert done.code == 1 and "perdure migrate" in json.loads(done.out)[-1]["message"]

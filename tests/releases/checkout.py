@@ -1,5 +1,6 @@
 """The last release's own files, from git. It runs on the dependencies that are installed now."""
 
+import compileall
 import io
 import os
 import subprocess
@@ -24,6 +25,7 @@ class Release:
             tree.extractall(folder)
         self.folder = folder
         self.package = folder / "worker" / "perdure"
+        compileall.compile_dir(self.package, quiet=1)  # or each process would, where Python caches no bytecode
 
     @property
     def env(self):

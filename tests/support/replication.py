@@ -35,6 +35,7 @@ class Node:
         self.port = free_port()
         self._folder = folder
         settings = {"listen_addresses": "127.0.0.1", "port": self.port, "max_connections": 300, "wal_keep_size": "1GB"}
+        settings["scram_iterations"] = 8  # or hashing the password is most of what each connection costs
         self._server = EmbeddedPostgres(folder, settings={name: str(value) for name, value in settings.items()})
         self._postgres = Postgres(self._server.url)
 

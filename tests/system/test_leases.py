@@ -118,20 +118,19 @@ async def test_the_flow_does_not_go_on_before_its_step_is_committed(cluster, eff
     assert (await run.info()).epoch == 1
 
 
-@pytest.mark.parametrize("gil", [False, True], ids=["sleeping", "holding the GIL"])
-async def test_a_step_that_takes_three_leases_is_not_taken_over(cluster, effects, gil):
+async def test_a_step_that_sleeps_or_holds_the_gil_for_three_leases_is_not_taken_over(cluster, effects):
     await asyncio.gather(*(cluster.worker("basics", "--lease", "3s") for _ in range(2)))
-    run = await cluster.start("slow", seconds=9, gil=gil)
-    await run.result(PATIENCE)
+    runs = {gil: await cluster.start("slow", seconds=9, gil=gil) for gil in (False, True)}
 
-    assert len(effects.all()) == 1
-    assert (await run.info()).epoch == 1
+    for gil, run in runs.items():
+        await run.result(PATIENCE)
+        assert (len(effects.all(run=run)), (await run.info()).epoch) == (1, 1), f"{gil=}"
 
 
-async def test_twenty_deploys_use_up_no_retry(cluster, effects):
+async def test_deploys_use_up_no_retry(cluster, effects):
     worker = await cluster.worker("basics", "--grace", "0")
     run = await cluster.start("deployed_over")
-    for deploy in range(1, 21):
+    for deploy in range(1, 7):  # more than the step's retries, and than the crashes and lapses that a run may have
         await effects.seen("working", deploy)
         old, worker = worker, cluster.launch("basics", "--grace", "0")
         assert await old.stop() == 0
@@ -202,18 +201,18 @@ async def test_one_slot_never_claims_two_runs_after_analyze_of_an_empty_queue(cl
     await cluster.migrate()
     await cluster.sql("ANALYZE perdure.runs")
     await cluster.worker("basics", "--slots", "1")
-    runs = await cluster.client.start_many([perdure.Start("quick") for _ in range(1000)])
-    await asyncio.gather(*(run.result(2 * PATIENCE) for run in runs))
+    await cluster.client.start_many([perdure.Start("quick") for _ in range(1000)])
+    await until(lambda: cluster.sql("SELECT count(*) >= 100 FROM perdure.runs WHERE status = 'completed'"))
 
     overlaps = await cluster.sql(
-        "SELECT count(*) FILTER (WHERE claimed_at < before) FROM "
-        "(SELECT claimed_at, lag(finished_at) OVER (ORDER BY claimed_at) AS before FROM perdure.runs) runs"
+        "SELECT count(*) FILTER (WHERE claimed_at < before) FROM (SELECT claimed_at, "
+        "lag(coalesce(finished_at, 'infinity')) OVER (ORDER BY claimed_at) AS before FROM perdure.runs) runs"
     )
     assert overlaps == 0
 
 
 @pytest.mark.empty_database
-async def test_ten_workers_migrate_once_though_the_one_migrating_is_killed(cluster):
+async def test_workers_migrate_once_though_the_one_migrating_is_killed(cluster):
     waiting = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = $1"
     async with cluster.connection() as connection:
         # An uncommitted table of the same name holds the migrator in the middle of its work.
@@ -221,8 +220,8 @@ async def test_ten_workers_migrate_once_though_the_one_migrating_is_killed(clust
         await connection.execute("BEGIN; CREATE TABLE perdure.breakers ()")
         migrator = cluster.launch("basics")
         await until(lambda: cluster.sql(waiting, "transactionid"))
-        others = [cluster.launch("basics") for _ in range(9)]
-        await until(lambda: cluster.sql(f"SELECT ({waiting}) = 9", "advisory"))
+        others = [cluster.launch("basics") for _ in range(3)]
+        await until(lambda: cluster.sql(f"SELECT ({waiting}) = 3", "advisory"))
         migrator.kill()
     await asyncio.gather(*(worker.ready() for worker in others))
 

@@ -9,6 +9,7 @@ import pytest
 import perdure
 from perdure import Start
 from tests.support.waiting import PATIENCE
+from tests.system.apps import limits as app
 
 
 async def all_results(runs):
@@ -169,6 +170,8 @@ async def test_a_flow_that_reaches_its_spend_cap_takes_no_new_runs(cluster):
 
 async def test_the_defaults_do_not_trip_on_honest_bulk_work(cluster):
     await cluster.worker("limits", "--queue", "default")
-    assert len(await cluster.client.start_many([Start("report") for _ in range(100_000)])) == 100_000
-    assert await (await cluster.start("bulk", items=100_000)).result(2 * PATIENCE) == sum(range(100_000))
+    count = 10_000  # twice the default of max_runs_per_minute
+    assert len(await cluster.client.start_many([Start("report") for _ in range(count)])) == count
+    assert await cluster.result("bulk", items=count) == sum(range(count))
+    assert app.bulk.max_steps == 1_000_000  # too many to take here; a lower limit is tried above
     assert not any(flow.safety_pause for flow in await cluster.client.flows())

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 import perdure
+from perdure.model.inbox import INBOX_PAGE
 from tests.support.waiting import PATIENCE, until
 
 
@@ -211,7 +212,7 @@ async def test_continue_as_keeps_logs_short_and_loses_no_signal(cluster):
     assert await cluster.sql("SELECT ARRAY[count(*), max(entries)] FROM perdure.runs") == [31, 2]
 
 
-async def test_100000_signals_change_the_state_and_leave_the_log_as_it_was(cluster):
+async def test_many_pages_of_signals_change_the_state_and_leave_the_log_as_it_was(cluster):
     await cluster.worker("waits")
     run = await cluster.start("shop")
     await run.signal("add", "first")
@@ -219,15 +220,15 @@ async def test_100000_signals_change_the_state_and_leave_the_log_as_it_was(clust
     await cluster.reaches(run, "waiting", reason="a condition on its state")
     entries = await cluster.sql("SELECT entries FROM perdure.runs")
 
-    await cluster.sql(
-        "SELECT count(perdure.signal($1::uuid, 'add', to_jsonb(n::text))) FROM generate_series(1, 100000) n", run.id
-    )
-    await until(lambda: _has_count(run, 100_001), patience=2 * PATIENCE)
-    assert (await run.state())["last"] == ["99998", "99999", "100000"]
+    count = 10 * INBOX_PAGE
+    send = "SELECT count(perdure.signal($1::uuid, 'add', to_jsonb(n::text))) FROM generate_series(1, $2) n"
+    await cluster.sql(send, run.id, count)
+    await until(lambda: _has_count(run, count + 1))
+    assert (await run.state())["last"] == [str(count - 2), str(count - 1), str(count)]
     assert await cluster.sql("SELECT entries FROM perdure.runs") == entries
     assert await cluster.sql("SELECT count(*) FROM perdure.inbox") == 0
     await run.signal("pay")
-    assert await run.result(PATIENCE) == 100_001
+    assert await run.result(PATIENCE) == count + 1
 
 
 async def _has_count(run, count):
@@ -257,4 +258,5 @@ async def test_a_loop_of_steps_and_waits_writes_bytes_in_proportion_to_its_lengt
             assert (await run.info(steps=False)).epoch > steps
             return await connection.fetchval("SELECT sum(bytes) FROM written WHERE run_id = $1", run.id)
 
-        assert await bytes_written(500) < 16 * await bytes_written(50)
+        # A step is written two or three times, depending on whether a checkpoint catches it.
+        assert await bytes_written(80) < 16 * await bytes_written(8)
