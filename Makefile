@@ -25,7 +25,7 @@ demo: .venv/.has-perdure
 # Each test's processes would otherwise compile the package anew where Python is told to cache no bytecode.
 test: .venv/.has-dev
 	$(BIN)/python -m compileall -q --invalidation-mode checked-hash worker tests/support
-	$(BIN)/python -m pytest -n 3 $(ARGS)
+	$(BIN)/python -m pytest -n 4 --dist worksteal $(ARGS)
 
 test-fast: .venv/.has-dev
 	$(BIN)/python -m pytest -n 2 -m "not server" tests/model tests/engine tests/testing $(ARGS)
