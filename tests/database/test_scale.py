@@ -45,6 +45,8 @@ async def stand_in_for(cluster, worker):
 async def test_200000_sleeping_runs_cost_a_claim_and_a_sweep_nothing(cluster):
     worker = await cluster.worker(APP)
     await stand_in_for(cluster, worker)
+    async with cluster.connection() as connection:
+        tidying_the_flows, _ = await cost(connection, query("tidy"))
     await cluster.sql(SLEEPERS)
     run = await cluster.start("quick")
 
@@ -54,7 +56,7 @@ async def test_200000_sleeping_runs_cost_a_claim_and_a_sweep_nothing(cluster):
             buffers, claimed = await cost(connection, CLAIM, worker.id)
             assert claimed == 1 and buffers < 150, statistics
             assert (await cost(connection, query("sweep"), [], 5))[0] < 100, statistics
-            assert (await cost(connection, query("tidy")))[0] < 100, statistics
+            assert (await cost(connection, query("tidy")))[0] < tidying_the_flows + 50, statistics
             assert (await cost(connection, query("queue_backlogs")))[0] < 100, statistics
             await connection.execute("ANALYZE perdure.runs")
     await cluster.worker(APP)
