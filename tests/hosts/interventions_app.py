@@ -68,6 +68,11 @@ async def stuck() -> int:
     return await hang()
 
 
+@flow(isolation="shared")
+async def stuck_among_others() -> int:
+    return await hang()
+
+
 @flow
 async def patient() -> list[str]:
     heard = await perdure.receive("go", type=str)

@@ -121,8 +121,9 @@ async def test_each_of_two_steps_of_one_name_is_resolved_by_its_key(host):
     assert (await run.result(PATIENCE), host.done()) == ([300, 200], ["first", "second"])
 
 
-async def test_a_step_that_hangs_is_stopped_and_gets_its_outcome(host):
-    run = await host.start(app.stuck())
+@pytest.mark.parametrize("flow", [app.stuck, app.stuck_among_others], ids=["process", "shared"])
+async def test_a_step_that_hangs_is_stopped_and_gets_its_outcome(host, flow):
+    run = await host.start(flow())
     await host.reaches(run, "running", where=lambda seen: seen.steps)
     with pytest.raises(perdure.InvalidInput, match="does not fit"):
         await run.resolve("hang", value="seven")
