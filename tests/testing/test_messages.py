@@ -279,3 +279,23 @@ def test_a_replay_from_any_step_ends_with_the_state_of_a_run_that_was_never_repl
 def test_the_way_back_from_a_small_change_to_a_large_state_is_small():
     before = random.Random(0).randbytes(200_000)
     assert len(redone_changes.undo_mark("change", 1, 0, before, b"new" + before + b"more").value) < 200
+
+
+def test_a_part_of_a_plain_state_is_a_result_and_never_takes_the_states_place(simulator):
+    @flow(state=dict)
+    async def shelves() -> list:
+        await perdure.change(lambda state: {"top": {"a": {"n": 1}, "b": {"n": 2}}})
+        taken = await perdure.change(lambda state: state["top"].pop("a"))
+        await perdure.change(lambda state: state.setdefault("low", {}))
+        with pytest.raises(perdure.InvalidInput, match="could be a result or the new state"):
+            await perdure.change(lambda state: [dict(state), state.clear()][0])
+        return [taken, await perdure.receive("end")]
+
+    @shelves.on("take")
+    def take(state: dict, name: str) -> dict:
+        return state["top"].pop(name)
+
+    run = simulator.start(shelves())
+    assert run.ask("take", "b") == {"n": 2}
+    run.signal("end")
+    assert (run.result(), run.state) == ([{"n": 1}, None], {"top": {}, "low": {}})

@@ -5,12 +5,14 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
+from copy import deepcopy
 from functools import partial
 from types import CodeType
 from typing import Any, TypeVar, get_origin
 
 from perdure.engine.scope import Scope, flow_scope
 from perdure.engine.signature import Signature
+from perdure.engine.waits.handlers import parts_of
 from perdure.engine.waits.state import StateWait
 from perdure.model import failures
 from perdure.model.effects import SaveState
@@ -55,12 +57,16 @@ class Change(StateWait):
         return self._keeper.tell_watchers()
 
     def _call(self, state: Any) -> tuple[Any, bytes]:
-        flow, returned = self.execution.flow, self._function(state)
+        flow, parts = self.execution.flow, parts_of(state)
+        plain = deepcopy(state) if isinstance(state, dict | list | set) else None
+        returned = self._function(state)
         if inspect.iscoroutine(returned):
             returned.close()
             raise InvalidInput(_NO_AWAITING)
         assert flow.state
-        if isinstance(returned, get_origin(flow.state) or flow.state):
+        if isinstance(returned, get_origin(flow.state) or flow.state) and id(returned) not in parts | parts_of(state):
+            if plain is not None and state not in (plain, returned):
+                raise InvalidInput(_AMBIGUOUS.format(type(state).__name__))
             self.ref = REPLACED
             return returned, flow.encode_state(returned)
         self.ref = CHANGED
@@ -77,6 +83,11 @@ class Change(StateWait):
 _NO_AWAITING = (
     "perdure.change takes a plain function of the state, such as lambda cart: cart.items.clear(), which cannot await "
     "or call a step. Await the step first, and use its result in the function."
+)
+
+_AMBIGUOUS = (
+    "The function given to perdure.change changed the state in place and also returned another {0}, which could be "
+    "a result or the new state. Return a result in a tuple, or return the new state and leave the old one as it is."
 )
 
 

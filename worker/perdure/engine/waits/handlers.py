@@ -23,16 +23,33 @@ class Handler:
     def _converters(self) -> list[typed.Converter]:
         return [self.signature.converter(name) for name in self.signature.parameters][:1]
 
-    def call(self, state: Any, payload: Any, *, whole: bool = False) -> tuple[Any, Any]:
+    def call(self, state: Any, payload: Any, *, whole: bool = False, asked: bool = False) -> tuple[Any, Any]:
         """The new state, and what the function returned.
 
-        With `whole`, it refuses a payload that has fields which its annotation lacks.
+        With `whole`, it refuses a payload that has fields which its annotation lacks. If it was `asked`, a part of the
+        state that it returns is only the answer.
         """
         arguments = [convert(payload) for convert in self._converters]
         if whole and any(drops_fields(payload, argument) for argument in arguments):
             raise typed.Misfit("The payload has unknown fields")
+        parts = parts_of(state) if asked else {}
         returned = self._function(state, *arguments)
-        return returned if isinstance(returned, self._state) else state, returned
+        if not isinstance(returned, self._state) or (asked and id(returned) in parts | parts_of(state)):
+            return state, returned
+        return returned, returned
+
+
+def parts_of(state: Any) -> dict[int, Any]:
+    """By id, the containers inside a state that is itself one. To return such a part is not to return a new state."""
+    parts: dict[int, Any] = {}
+    left: list[Any] = [state] if isinstance(state, dict | list) else []
+    while left:
+        container = left.pop()
+        for member in container.values() if isinstance(container, dict) else container:
+            if isinstance(member, dict | list | tuple) and id(member) not in parts:
+                parts[id(member)] = member
+                left.append(member)
+    return parts
 
 
 def read_answer(status: str, data: bytes, handler: Handler | None) -> Any:

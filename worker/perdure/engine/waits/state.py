@@ -94,7 +94,8 @@ class StateKeeper:
 
     def _handle(self, message: Message, *, whole: bool = False) -> None:
         payload = codec.decode(message.value, reveal=True)
-        self.value, returned = self.handlers[message.topic].call(self.value, payload, whole=whole)
+        handler = self.handlers[message.topic]
+        self.value, returned = handler.call(self.value, payload, whole=whole, asked=bool(message.ask))
         if message.ask:  # encoded now, since it may be a part of the state, which the next signal changes
             answer = encode_message(returned, "The answer")
             self._answers[message.id] = Answer(message.topic, message.ask, "answered", answer)
