@@ -351,3 +351,16 @@ def test_wrong_options_are_refused_when_the_app_loads(options, cure):
 
     with pytest.raises((perdure.InvalidInput, AppError), match=cure):
         flow(**options)(checkout).check()
+
+
+def test_continue_as_after_a_cancel_only_ends_the_run(simulator):
+    @flow(cleanup="1m")
+    async def stubborn() -> None:
+        try:
+            await perdure.sleep("1h")
+        except asyncio.CancelledError:
+            await perdure.continue_as(stubborn())
+
+    run = simulator.start(stubborn())
+    run.cancel("Enough")
+    assert (run.status, run.reason) == ("cancelled", "Enough")

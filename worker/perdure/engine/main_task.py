@@ -52,6 +52,7 @@ class MainTask:
         self._protected: set[asyncio.Task[Any]] = set()  # tasks that clean up, and so are not wound down
         self._failures: dict[int, tuple[BaseException | None, Entry]] = {}  # by the exception's id
         self._continuation: NewRun | None = None
+        self._continuing: set[asyncio.Task[Any] | None] = set()  # the tasks that called continue_as
         self._task: asyncio.Task[Any] | None = None
 
     @functools.cached_property
@@ -74,7 +75,7 @@ class MainTask:
             self._winding_down = True
             # After a cancel, one that has had it already is cleaning up, as when `gather` has passed it on.
             unwinding = [task for task in self._loop.tasks if task.cancelling()] if self._told else ()
-            self._cancel_tasks(sparing={*self._protected, *unwinding})
+            self._cancel_tasks(sparing={*self._protected, *unwinding} - self._continuing)
 
     def _close_generator(self, generator: AsyncGenerator[Any, Any]) -> None:
         """Closes a dropped generator in a task. Python would close it wherever it is collected, outside any flow."""
@@ -126,6 +127,7 @@ class MainTask:
 
     def continue_as(self, run: NewRun) -> None:
         self._continuation = self._continuation or run
+        self._continuing.add(asyncio.current_task())
 
     def remember_failure(self, error: BaseException | None, entry: Entry) -> None:
         self._failures[id(error)] = error, entry
