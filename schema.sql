@@ -937,6 +937,7 @@ ALTER TABLE perdure.runs
     ADD COLUMN exclusive_key text,         -- its flow's name, a slash and the value
     ADD COLUMN awaits_key    text,         -- until it holds that key: wait, skip or replace
     ADD COLUMN outcome_of    uuid,         -- a child that never executes, and ends as this run does
+    ADD COLUMN undecided     jsonb,        -- a child's keys, until it is known who has its own: perdure.take_child_key
     ADD COLUMN failure_of    uuid;         -- the run whose on_failure started it
 
 CREATE INDEX runs_expiring ON perdure.runs (coalesce(cleanup_until, deadline))
@@ -2882,6 +2883,9 @@ END $$;
 
 -- Gives the input of the start `n` to the newest run of its key, if that has not begun, and puts the run off again.
 -- Returns that run, or NULL. The key's row is locked.
+--
+-- A run has only one idempotency key, so those of the starts that it takes in are kept like those of messages. Otherwise
+-- a repeat would bring back an older input.
 CREATE OR REPLACE FUNCTION perdure.debounce(p_workspace text, n jsonb) RETURNS uuid LANGUAGE plpgsql AS $$
 DECLARE
     quiet interval := make_interval(secs => (n ->> 'debounce')::float8);
@@ -2891,9 +2895,14 @@ DECLARE
          ORDER BY created_at DESC LIMIT 1),
         (perdure.live_holder(p_workspace, n ->> 'exclusive')).id
     );
+    sent_to uuid := perdure.key_address(p_workspace, n ->> 'exclusive');
+    earlier uuid := (SELECT run_id FROM perdure.message_keys WHERE address = sent_to AND topic = 'start' AND key = n ->> 'key');
     r perdure.runs;
     due timestamptz;
 BEGIN
+    IF earlier IS NOT NULL THEN
+        RETURN earlier;
+    END IF;
     -- A child, a continuation, a replay and a failure's handler owe their input to another run.
     SELECT * INTO r FROM perdure.runs
     WHERE id = newest AND epoch = 0 AND num_nonnulls(finished_at, parent_id, origin_id, replay_of, failure_of) = 0
@@ -2901,6 +2910,7 @@ BEGIN
     IF NOT FOUND THEN
         RETURN NULL;
     END IF;
+    PERFORM perdure.first_receiver(sent_to, 'start', n ->> 'key', r.id);
     due := greatest(least(clock_timestamp() + quiet, r.created_at + 10 * quiet), r.wake_at, r.not_before);
     UPDATE perdure.runs SET
         input = decode(n ->> 'input', 'base64'), version = (n ->> 'version')::int, limit_key = coalesce(n ->> 'limit_key', ''),
@@ -2971,7 +2981,8 @@ END $$;
 CREATE OR REPLACE FUNCTION perdure.keep_waiting() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
     UPDATE perdure.runs SET ready_at = NULL,
-        reason = coalesce('Waiting for the outcome of run ' || outcome_of, 'Waiting for its exclusive key')
+        reason = CASE WHEN undecided IS NOT NULL THEN 'Waiting for a transaction that has its key'
+                      ELSE coalesce('Waiting for the outcome of run ' || outcome_of, 'Waiting for its exclusive key') END
     WHERE id = NEW.id;
     RETURN NULL;
 END $$;
@@ -2979,6 +2990,10 @@ END $$;
 CREATE OR REPLACE TRIGGER kept_waiting AFTER UPDATE OF ready_at ON perdure.runs FOR EACH ROW
     WHEN (NEW.ready_at IS NOT NULL AND (NEW.awaits_key IS NOT NULL OR NEW.outcome_of IS NOT NULL))
     EXECUTE FUNCTION perdure.keep_waiting();
+
+-- The address under which perdure.message_keys keeps what was sent to an exclusive key, whichever run got it.
+CREATE OR REPLACE FUNCTION perdure.key_address(p_workspace text, p_key text) RETURNS uuid LANGUAGE sql STABLE
+RETURN encode(substr(sha256(convert_to(jsonb_build_array(p_workspace, p_key)::text, 'UTF8')), 1, 16), 'hex')::uuid;
 
 -- The run that holds an exclusive key: the first of its continue_as chain, as it was given to whoever started it.
 CREATE OR REPLACE FUNCTION perdure.key_holder(p_workspace text, p_key text) RETURNS uuid LANGUAGE plpgsql STABLE AS $$
@@ -3065,8 +3080,9 @@ BEGIN
     RETURN true;
 END $$;
 
--- Does what a run's start or end calls for: passes its exclusive key on, or gives it the outcome of the run that it
--- follows. It never waits for a lock. What it cannot do now is left in perdure.rechecks, and it then returns false.
+-- Does what a run's start or end calls for: gives a child its idempotency key, passes an exclusive key on, or gives a
+-- run the outcome of the one that it follows. It never waits for a lock. What it cannot do now is left in
+-- perdure.rechecks, and it then returns false.
 --
 -- Only a delivery p_may_cancel. A daemon's commit has the rows of its whole batch locked, and might end a run whose write
 -- it has accepted and has yet to apply.
@@ -3076,8 +3092,10 @@ DECLARE
     r record;
     done bool := true;
 BEGIN
-    SELECT workspace, exclusive_key AS key, outcome_of INTO r FROM perdure.runs WHERE id = p_id;
-    IF r.outcome_of IS NOT NULL THEN
+    SELECT workspace, exclusive_key AS key, outcome_of, undecided INTO r FROM perdure.runs WHERE id = p_id;
+    IF r.undecided IS NOT NULL THEN
+        done := CASE WHEN perdure.try_lock_run(p_id) THEN perdure.take_child_key(p_id, r.undecided ->> 'key') ELSE false END;
+    ELSIF r.outcome_of IS NOT NULL THEN
         done := perdure.take_outcome(p_id, r.outcome_of);
     ELSIF r.key IS NOT NULL THEN
         done := CASE WHEN NOT perdure.try_lock_key(r.workspace, r.key) THEN false
@@ -3130,10 +3148,7 @@ BEGIN
         (SELECT coalesce(origin_id, id) FROM perdure.runs WHERE id = (SELECT perdure.first_in_line(p_workspace, value))),
         (n ->> 'id')::uuid
     );
-    earlier := perdure.first_receiver(
-        encode(substr(sha256(convert_to(jsonb_build_array(p_workspace, value)::text, 'UTF8')), 1, 16), 'hex')::uuid,
-        'signal:' || p_name, p_key, receiver
-    );
+    earlier := perdure.first_receiver(perdure.key_address(p_workspace, value), 'signal:' || p_name, p_key, receiver);
     IF earlier IS NULL THEN
         IF receiver = (n ->> 'id')::uuid THEN
             PERFORM perdure.insert_runs(p_workspace, jsonb_build_array(n), true);
@@ -3395,6 +3410,8 @@ END $$;
 -- Puts a signal or an ask in a run's inbox, without locking the run. `address` is where to deliver it, and is NULL if
 -- there is no such run. `ended` is the status of a run that has finished, and so got nothing. A repeat of a key is not
 -- `posted`, and is no error even if the run has ended since: the first one may be what ended it.
+--
+-- A child that follows another run never executes, so its messages go to that run.
 CREATE OR REPLACE FUNCTION perdure.post_message(
     p_workspace text, p_run uuid, p_name text, p_payload bytea, p_key text, p_ask bool,
     OUT address uuid, OUT ended text, OUT posted bool
@@ -3402,15 +3419,19 @@ CREATE OR REPLACE FUNCTION perdure.post_message(
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     live uuid;
+    leader uuid;
 BEGIN
     posted := false;
-    SELECT coalesce(named.origin_id, named.id), newest.id, CASE WHEN newest.finished_at IS NOT NULL THEN newest.status END
-    INTO address, live, ended
+    SELECT coalesce(named.origin_id, named.id), newest.id, CASE WHEN newest.finished_at IS NOT NULL THEN newest.status END,
+        CASE WHEN named.finished_at IS NULL OR named.status = 'completed' THEN nullif(named.outcome_of, named.id) END
+    INTO address, live, ended, leader
     FROM perdure.runs named, LATERAL (
         SELECT id, status, finished_at FROM perdure.runs WHERE id = perdure.latest(coalesce(named.origin_id, named.id)) LIMIT 1
     ) newest
     WHERE named.id = p_run AND named.workspace = p_workspace;
-    IF ended IS NOT NULL THEN
+    IF leader IS NOT NULL THEN
+        SELECT * INTO address, ended, posted FROM perdure.post_message(p_workspace, leader, p_name, p_payload, p_key, p_ask);
+    ELSIF ended IS NOT NULL THEN
         PERFORM FROM perdure.message_keys k
         WHERE k.address = post_message.address AND k.topic = 'signal:' || p_name AND k.key = p_key;
         ended := CASE WHEN NOT FOUND THEN ended END;
@@ -5046,7 +5067,7 @@ END $$;
 -- may await the children that its original spawned, and a table is found through the run that made it.
 CREATE OR REPLACE FUNCTION perdure.is_pinned(p_run uuid) RETURNS bool LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM perdure.runs WHERE replay_of = p_run) OR EXISTS (SELECT FROM perdure.tables WHERE run_id = p_run)
-    OR EXISTS (SELECT FROM perdure.runs WHERE outcome_of = p_run);
+    OR EXISTS (SELECT FROM perdure.runs WHERE outcome_of = p_run AND id <> p_run);
 
 -- Deletes one batch of the runs that finished more than p_keep ago. perdure.retention holds how far the present pass
 -- through them has got. Any daemon may call it at any time, and it never waits for a run's row.
@@ -5597,10 +5618,11 @@ BEGIN
     IF plan.run_id IS NOT NULL AND stopped.outcome_of IS NULL THEN
         PERFORM perdure.resume_child(child, (n ->> 'version')::int, stopped, plan);
     END IF;
-    IF n ? 'key' THEN
-        PERFORM perdure.take_child_key(child, n ->> 'key');
+    IF NOT n ? 'key' THEN
+        PERFORM perdure.join_line(child);
+    ELSIF NOT perdure.take_child_key(child, n ->> 'key') THEN
+        INSERT INTO perdure.rechecks (run_id) VALUES (child);
     END IF;
-    PERFORM perdure.join_line(child);
 END $$;
 
 -- Starts children of run r, from their effects. Plain ones are inserted together, since preparing to write a row with so
@@ -5637,7 +5659,7 @@ DECLARE
 BEGIN
     SELECT r.*, f.on_failure, f.on_failure_version INTO failed
     FROM perdure.runs r, LATERAL (SELECT * FROM perdure.flows WHERE id = r.flow_id LIMIT 1) f WHERE r.id = p_id;
-    IF failed.on_failure IS NULL OR num_nonnulls(failed.failure_of, failed.outcome_of) > 0 THEN
+    IF failed.on_failure IS NULL OR num_nonnulls(failed.failure_of, nullif(failed.outcome_of, p_id)) > 0 THEN
         RETURN false;
     END IF;
     -- Not by perdure.find_flow alone, which raises for a draft. If the flow is unknown, the run waits for a worker with it.
@@ -5675,27 +5697,50 @@ BEGIN
     RETURN true;
 END $$;
 
--- Gives a new child its idempotency key. If another run has that, the child follows it.
-CREATE OR REPLACE FUNCTION perdure.take_child_key(p_id uuid, p_key text) RETURNS void LANGUAGE plpgsql AS $$
+-- Gives a child, whose row is locked, its idempotency key. If another run has that, the child follows it. Otherwise it
+-- joins the line of its exclusive key, if it has one.
+--
+-- Returns false if it is not yet known who has the key, and the caller must leave a recheck. Meanwhile the child follows
+-- itself, so that it is not claimed, and stays out of its line, so that it neither holds a key nor replaces a run.
+CREATE OR REPLACE FUNCTION perdure.take_child_key(p_id uuid, p_key text) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
     child perdure.runs;
-    taken record;
+    owner uuid;
+    owner_flow text;
 BEGIN
-    UPDATE perdure.runs SET key = p_key WHERE id = p_id;
-EXCEPTION WHEN unique_violation THEN
     SELECT * INTO child FROM perdure.runs WHERE id = p_id;
-    SELECT id, flow INTO taken FROM perdure.runs WHERE workspace = child.workspace AND key = p_key;
-    IF taken.id IS NULL THEN
-        PERFORM perdure.take_child_key(p_id, p_key);  -- retention has just deleted it
-    ELSIF taken.flow <> child.flow THEN
-        PERFORM perdure.fail_run(p_id, 'REFUSED', format(
-            'The key "%s" belongs to run %s of flow %s, so it cannot start %s.', p_key, taken.id, taken.flow, child.flow
-        ));
-    ELSIF perdure.descends_from(child, taken.id) THEN
-        PERFORM perdure.fail_run(p_id, 'DEADLOCK', format('The key "%s" belongs to its ancestor, run %s.', p_key, taken.id));
-    ELSE
-        PERFORM perdure.follow(p_id, taken.id);
+    IF child.finished_at IS NOT NULL THEN
+        RETURN true;
     END IF;
+    owner := perdure.try_take_key(p_id, child.workspace, p_key);
+    IF owner IS NULL THEN
+        UPDATE perdure.runs SET
+            undecided = jsonb_build_object('key', p_key, 'exclusive', exclusive_key, 'overlap', awaits_key),
+            outcome_of = id, exclusive_key = NULL, awaits_key = NULL, ready_at = NULL,
+            reason = CASE WHEN status = 'paused' THEN reason ELSE 'Waiting for a transaction that has its key' END
+        WHERE id = p_id AND undecided IS NULL;
+        RETURN false;
+    ELSIF child.undecided IS NOT NULL THEN
+        UPDATE perdure.runs SET
+            undecided = NULL, outcome_of = NULL, exclusive_key = undecided ->> 'exclusive', awaits_key = undecided ->> 'overlap',
+            ready_at = CASE WHEN status <> 'paused' AND wake_at IS NULL THEN now() END,
+            reason = CASE WHEN status = 'paused' THEN reason END
+        WHERE id = p_id;
+    END IF;
+
+    SELECT flow INTO owner_flow FROM perdure.runs WHERE id = owner;
+    IF owner = p_id THEN
+        PERFORM perdure.join_line(p_id);
+    ELSIF owner_flow <> child.flow THEN
+        PERFORM perdure.fail_run(p_id, 'REFUSED', format(
+            'The key "%s" belongs to run %s of flow %s, so it cannot start %s.', p_key, owner, owner_flow, child.flow
+        ));
+    ELSIF perdure.descends_from(child, owner) THEN
+        PERFORM perdure.fail_run(p_id, 'DEADLOCK', format('The key "%s" belongs to its ancestor, run %s.', p_key, owner));
+    ELSE
+        PERFORM perdure.follow(p_id, owner);
+    END IF;
+    RETURN true;
 END $$;
 
 -- Trips a flow's safety breaker. If it has tripped already, the first reason is kept.
@@ -5711,6 +5756,20 @@ CREATE OR REPLACE FUNCTION perdure.try_lock_run(p_id uuid) RETURNS bool LANGUAGE
 BEGIN
     PERFORM FROM perdure.runs WHERE id = p_id FOR UPDATE SKIP LOCKED;
     RETURN FOUND;
+END $$;
+
+-- Gives a run an idempotency key, and returns the run that has the key now. Returns NULL if that cannot be told yet: an
+-- open transaction has started a run with it, and a daemon must not wait for an application.
+CREATE OR REPLACE FUNCTION perdure.try_take_key(p_id uuid, p_workspace text, p_key text) RETURNS uuid LANGUAGE plpgsql
+SET lock_timeout = '2ms' AS $$
+BEGIN
+    UPDATE perdure.runs SET key = p_key WHERE id = p_id;
+    RETURN p_id;
+EXCEPTION
+    WHEN unique_violation THEN
+        RETURN (SELECT id FROM perdure.runs WHERE workspace = p_workspace AND key = p_key);  -- retention may have deleted it
+    WHEN lock_not_available THEN
+        RETURN NULL;
 END $$;
 
 -- Makes this transaction's commit wait for the synchronous standby. Call it before answering "that is already done".
@@ -6221,8 +6280,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 53,
-    "digest": "cdd74c6b313bb8fd",
+    "revision": 56,
+    "digest": "5bde5c13500fdd6b",
     "sources": {
         "accept_bulk": "0820893559d89549",
         "add_durations": "8052b8ddc8585fb8",
@@ -6264,7 +6323,7 @@ UPDATE perdure.migrations SET functions = '{
         "create_relatives": "32a03fbe50eed323",
         "create_replay": "fb61a4384518a58b",
         "create_runs": "eaff9eb9cca1e09c",
-        "debounce": "259591bf32d6ca5c",
+        "debounce": "b208e35e559e538f",
         "declared_spec": "ed3e2f6b85a6667c",
         "delete_events": "af2e6a9826ca06be",
         "delete_runs": "8a98663d0207baa9",
@@ -6319,14 +6378,15 @@ UPDATE perdure.migrations SET functions = '{
         "instant": "4f6be7f7f6811463",
         "intervene": "c41c9bb0a5ebf1ff",
         "is_handled": "fe521816ef4ae15e",
-        "is_pinned": "2560e6404dd3d99b",
+        "is_pinned": "d90c0c4994863d1d",
         "is_served": "d71879b3b932d4fc",
         "is_suspended": "db70368ce6976535",
         "is_untold": "170849e5c0c855fe",
         "join_line": "53692f50df511d69",
         "json_value": "5e63ef9fa26dacf3",
         "keep_matching": "3d5288d4d55055e8",
-        "keep_waiting": "48f3225e04ee0f0d",
+        "keep_waiting": "d6474db5a6480abd",
+        "key_address": "112d345117c62ef5",
         "key_gate": "47ef10932056d7e9",
         "key_holder": "0229f82c90f8e3d0",
         "lanes": "84e9ab4259734f33",
@@ -6367,14 +6427,14 @@ UPDATE perdure.migrations SET functions = '{
         "pause_schedule": "69a98a6b59772b39",
         "paused_runs": "58d00bec3d2a19a3",
         "permit_counts": "6e9de063045c756b",
-        "post_message": "e2b37e2bf16be059",
+        "post_message": "a284648fa1fb62f9",
         "post_signal": "8e462249b5290a75",
         "publish": "d488475edcdd5e5a",
         "put_back": "fc8cd772d410ad2b",
         "put_schedule": "f804e8bdb6e92192",
         "read_mail": "d6a7c703a0c28b2b",
         "read_stream": "19595aecee8ae738",
-        "recheck": "a1a02641eebf69f3",
+        "recheck": "ba65b108ec58ac66",
         "record": "065e83de0696213a",
         "record_control": "c8d661e2df172a1d",
         "refusal": "b1513eb31bc9d10b",
@@ -6397,7 +6457,7 @@ UPDATE perdure.migrations SET functions = '{
         "seal": "9c868bc243f05f0f",
         "search_runs": "930406b370d4e94e",
         "secrets_stamp": "141b86ee8a3b570e",
-        "send": "480f0fe207508c4b",
+        "send": "7fba3f25914cfaad",
         "send_signal": "db4c54bb192e89a2",
         "serves": "e82273e090a09140",
         "set_aside": "1d9f8ac67f4f2a56",
@@ -6409,9 +6469,9 @@ UPDATE perdure.migrations SET functions = '{
         "signal": "da32a49dbbd6a767",
         "slot_demand": "3ab78ce29adfb291",
         "start": "3dd970bef2861562",
-        "start_child": "61e2ca52c96b0493",
+        "start_child": "e00ad6c1d2eb6624",
         "start_children": "ed6b5a7a06e03f38",
-        "start_on_failure": "efb1ef136713c12d",
+        "start_on_failure": "fbd6fc70bed6988b",
         "step_name": "f9f7bab2cc9eed29",
         "store_output": "51f045f41d104823",
         "stored_field": "0519764a075787c6",
@@ -6424,7 +6484,7 @@ UPDATE perdure.migrations SET functions = '{
         "sweep_limits": "118d2dd3995ceb61",
         "sync_triggers": "d0afc63323640007",
         "tables_in": "12e4b628c1b30abc",
-        "take_child_key": "02bea74b38c125f0",
+        "take_child_key": "de0e93ec048a95f1",
         "take_outcome": "606944e0981da9dc",
         "take_over": "68a97cc4cb37749c",
         "take_permit": "76f7f8d27d51601a",
@@ -6438,6 +6498,7 @@ UPDATE perdure.migrations SET functions = '{
         "troubles": "3b67474492341801",
         "try_lock_key": "faaa67e8dd7d2e39",
         "try_lock_run": "be22c0f670038995",
+        "try_take_key": "8767b93cea3de1fb",
         "ungate": "dba616302e985a46",
         "unneeded": "4d1cef62208d6438",
         "unpause": "14d076959c8108b3",

@@ -223,7 +223,7 @@ async def test_children_with_one_key_are_one_run(host):
     second = await host.start(app.with_options("k"))
     await host.reaches(await host.child_of(second), "pending", f"Waiting for the outcome of run {child.id}")
     assert (await host.start(app.survivor(), key="k")).id == child.id
-    await child.signal("go", "once")
+    await (await host.child_of(second)).signal("go", "once")
     assert [await run.result(PATIENCE) for run in (first, second)] == ["once", "once"]
     assert await host.result(app.with_options("k")) == "once"
 

@@ -170,6 +170,18 @@ async def test_debounce_replaces_the_input_of_a_run_only_until_it_begins(host):
     assert [await run.result(PATIENCE) for run in (first, second)] == ["draft", "final"]
 
 
+async def test_a_debounced_start_that_is_repeated_brings_back_no_older_input_and_makes_no_run(host):
+    async def edit(text):
+        return await host.start(app.index("home", text), key=text, debounce=0.01)
+
+    await edit("draft")
+    await host.has_done("indexing")
+    runs = [await edit(text) for text in ("one", "two", "three", "two", "one")]
+    await host.open("indexing")
+    assert await runs[0].result(PATIENCE) == "three"
+    assert {run.id for run in runs} == {(await edit("three")).id}
+
+
 async def test_wrong_uses_are_refused_with_their_cure(host, send):
     with pytest.raises(perdure.InvalidInput, match=r"survivor has none. Give it @flow\(exclusive"):
         await send(app.survivor(), "go")

@@ -152,6 +152,40 @@ async def test_an_open_transaction_that_has_a_key_holds_up_no_worker_and_loses_n
     await no_key_is_left(cluster)
 
 
+async def test_a_child_whose_key_an_open_transaction_has_waits_alone_and_runs_only_after_a_rollback(cluster, effects):
+    await cluster.worker("orders")
+    for account in ("commit", "rollback"):
+        async with cluster.connection() as connection:
+            await (transaction := connection.transaction()).start()
+            await cluster.client.start("transfer", {"account": f"own {account}"}, key=account, connection=connection)
+            parent, dropped = [await cluster.start("pay_once", account=account) for _ in range(2)]
+            await cluster.reaches(parent, "waiting")
+            await cluster.reaches(dropped, "waiting")
+            await dropped.cancel()
+            await cluster.result("quick")
+            assert effects.all(f"in {account}") == []
+            left = "SELECT count(*) = 1 FROM perdure.runs WHERE undecided IS NOT NULL AND finished_at IS NULL"
+            await until(lambda left=left: cluster.sql(left), "the other child to be cancelled")
+            await getattr(transaction, account)()
+        await parent.result(PATIENCE)
+    assert [name for name in effects.names() if name.startswith("in ")] == ["in own commit", "in rollback"]
+    assert (await (await cluster.client.find(key="rollback")).info()).exclusive == "rollback"
+    await no_key_is_left(cluster)
+
+
+async def test_what_a_client_writes_on_your_connection_is_delivered_with_no_sweep(cluster):
+    await (await cluster.worker("orders")).stop()
+    client, holder = cluster.client, await cluster.start("amend", order={"id": 7})
+    delivered = "SELECT bool_and(delivered) FROM perdure.inbox"
+    async with cluster.connection() as connection:
+        await holder.signal("note", connection=connection)
+        await until(lambda: cluster.sql(delivered), "the signal's delivery")
+        await client.send("amend", "note", input={"order": {"id": 7}}, connection=connection)
+        await until(lambda: cluster.sql(delivered), "the message's delivery")
+        await client.start("amend", {"order": {"id": 7}}, connection=connection)
+        await cluster.reaches(holder, "cancelled")
+
+
 async def test_every_way_of_starting_gives_a_value_one_key_and_waiting_runs_are_not_ready(cluster):
     await (await cluster.worker("orders")).stop()
     for value in ("é" * 300, "é" * 300 + "!", "7"):

@@ -68,6 +68,11 @@ async def payroll(account: str) -> None:
     await transfer(account)
 
 
+@flow
+async def pay_once(account: str) -> None:
+    await transfer(account).options(key=account)
+
+
 @flow(exclusive="user")
 async def inbox(user: str) -> None:
     await do(f"{user} {await perdure.receive('add', type=int)}")

@@ -27,7 +27,8 @@ async def signal(
     message = session.checked_id(run_id), name, check_message(name, payload, key), key, False, session.actor
     if joined:
         await session.open()
-        await joined.write(session.database, "post_message", session.workspace, *message)  # a sweep delivers it
+        await joined.write(session.database, "post_message", session.workspace, *message)
+        session.notifier.deliver_soon()
     else:
         await _post(session, message)
 

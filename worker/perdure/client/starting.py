@@ -70,8 +70,8 @@ class Starter:
             except InvalidInput as error:
                 raise (type(error)(f"Item {number}: {error}") if len(starts) > 1 else error) from None
         ids = await self._insert(list(_batches(runs)), joined)
-        if not joined and any(run.overlap == "replace" for run in runs):
-            await self._session.deliver()  # which cancels the runs that they replace
+        if any(run.overlap == "replace" for run in runs):
+            await self._deliver(None, joined)  # which cancels the runs that they replace
         await self._announce(runs, ids, lineage, joined)
         return ids
 
@@ -85,10 +85,15 @@ class Starter:
         receiver: str = await (
             joined.write(database, "send", *arguments) if joined else database.value("send", *arguments)
         )
-        if not joined:
-            await session.deliver(uuid.UUID(receiver))
+        await self._deliver(uuid.UUID(receiver), joined)
         await self._announce([run], [receiver], lineage, joined)
         return receiver
+
+    async def _deliver(self, address: uuid.UUID | None, joined: Joined | None) -> None:
+        if joined:
+            self._session.notifier.deliver_soon()
+        else:
+            await self._session.deliver(address)
 
     async def _announce(
         self, runs: list[NewRun], ids: list[str], lineage: tuple[str, ...], joined: Joined | None

@@ -39,6 +39,8 @@ class Notifier:
         self._due: set[Notice] = set()
         self._task: asyncio.Task[None] | None = None
         self._repeating: asyncio.Task[None] | None = None
+        self._delivering: asyncio.Task[None] | None = None
+        self._pauses: list[float] = []  # before each delivery that is still to be tried
 
     def send(self, *notices: Notice, patient: bool = False) -> None:
         """A `patient` one waits for others to join it, or a busy sender would keep its listeners busy too."""
@@ -57,12 +59,27 @@ class Notifier:
             await asyncio.sleep(pause)
             self.send(notice)
 
+    def deliver_soon(self) -> None:
+        """Tries a few deliveries, for a message in someone else's transaction. A later commit waits for a sweep."""
+        self._pauses = list(_REPEAT_AFTER)
+        if self._delivering is None or self._delivering.done():
+            self._delivering = asyncio.create_task(self._deliver())
+
+    async def _deliver(self) -> None:
+        while self._pauses:
+            await asyncio.sleep(self._pauses.pop(0))
+            with suppress(Unavailable):
+                self.delivered(await self._database.value("deliver"))
+
     def delivered(self, outcomes: Iterable[str | None]) -> None:
         self.send(*(notice for outcome in outcomes for notice in _AFTER_DELIVERY.get(outcome or "", ())))
 
     async def flush(self) -> None:
         if self._repeating:
             self._repeating.cancel()
+        if self._delivering:
+            self._delivering.cancel()
+            await asyncio.wait([self._delivering], timeout=2)
         if self._task:
             await asyncio.wait([self._task], timeout=2)
             self._task.cancel()

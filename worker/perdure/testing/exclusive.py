@@ -29,6 +29,7 @@ class Keys:
         self._sent: dict[int, tuple[Flow[..., Any], NewRun]] = {}  # by message: the run to start if it is not read
         self._handed: dict[StoredRun, list[int]] = {}
         self._receivers: dict[tuple[str, str, str], StoredRun] = {}  # by exclusive key, signal and the message's key
+        self._debounced: dict[tuple[str | None, str | None], StoredRun] = {}  # by exclusive key and the start's key
 
     def _holder(self, key: str | None) -> StoredRun | None:
         return next(iter(self._lines.get(key or "", ())), None)
@@ -39,6 +40,8 @@ class Keys:
 
     def stand_in(self, new: NewRun) -> StoredRun | None:
         """The run that a client's start gives in place of a new one, if it is debounced or skipped."""
+        if new.debounce and (earlier := self._debounced.get((new.exclusive, new.key))):
+            return earlier
         line = self._lines.get(new.exclusive or "")
         if not line:
             return None
@@ -47,6 +50,8 @@ class Keys:
             newest.part = replace(newest.part, input=new.input, limit_key=new.limit_key)
             newest.tags += [tag for tag in new.tags if tag not in newest.tags]
             self._store.put_off(newest, min(self._clock.now + quiet, newest.created_at + 10 * quiet))
+            if new.key is not None:
+                self._debounced[new.exclusive, new.key] = newest
             return newest
         return self._holder(new.exclusive) if new.overlap == "skip" else None
 

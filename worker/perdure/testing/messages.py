@@ -35,6 +35,8 @@ class Messages:
 
     def post(self, run: Any, name: str, payload: bytes, key: str | None = None, *, ask: bool = False) -> bool:
         """False if the run has ended. A repeat of a key is dropped, and is true even then."""
+        if run.leader and (not run.status.finished or run.status == "completed"):
+            return self.post(run.leader, name, payload, key, ask=ask)
         topic = signal_topic(name)
         if (topic, key) in self._keys[run.id]:
             return True
@@ -64,6 +66,8 @@ class Messages:
 
     def outcome(self, run: Any, name: str, key: str) -> tuple[str, bytes | None] | None:
         """As `perdure.answers` gives it, or None while the ask is open."""
+        while run.leader:
+            run = run.leader
         keyed = self._keys[run.id][signal_topic(name), key]
         if keyed.ask is None or keyed.answer is not None:
             return keyed.ask or "signal", keyed.answer

@@ -16,6 +16,7 @@ ALTER TABLE perdure.runs
     ADD COLUMN exclusive_key text,         -- its flow's name, a slash and the value
     ADD COLUMN awaits_key    text,         -- until it holds that key: wait, skip or replace
     ADD COLUMN outcome_of    uuid,         -- a child that never executes, and ends as this run does
+    ADD COLUMN undecided     jsonb,        -- a child's keys, until it is known who has its own: perdure.take_child_key
     ADD COLUMN failure_of    uuid;         -- the run whose on_failure started it
 
 CREATE INDEX runs_expiring ON perdure.runs (coalesce(cleanup_until, deadline))

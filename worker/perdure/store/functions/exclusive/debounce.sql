@@ -1,5 +1,8 @@
 -- Gives the input of the start `n` to the newest run of its key, if that has not begun, and puts the run off again.
 -- Returns that run, or NULL. The key's row is locked.
+--
+-- A run has only one idempotency key, so those of the starts that it takes in are kept like those of messages. Otherwise
+-- a repeat would bring back an older input.
 CREATE OR REPLACE FUNCTION perdure.debounce(p_workspace text, n jsonb) RETURNS uuid LANGUAGE plpgsql AS $$
 DECLARE
     quiet interval := make_interval(secs => (n ->> 'debounce')::float8);
@@ -9,9 +12,14 @@ DECLARE
          ORDER BY created_at DESC LIMIT 1),
         (perdure.live_holder(p_workspace, n ->> 'exclusive')).id
     );
+    sent_to uuid := perdure.key_address(p_workspace, n ->> 'exclusive');
+    earlier uuid := (SELECT run_id FROM perdure.message_keys WHERE address = sent_to AND topic = 'start' AND key = n ->> 'key');
     r perdure.runs;
     due timestamptz;
 BEGIN
+    IF earlier IS NOT NULL THEN
+        RETURN earlier;
+    END IF;
     -- A child, a continuation, a replay and a failure's handler owe their input to another run.
     SELECT * INTO r FROM perdure.runs
     WHERE id = newest AND epoch = 0 AND num_nonnulls(finished_at, parent_id, origin_id, replay_of, failure_of) = 0
@@ -19,6 +27,7 @@ BEGIN
     IF NOT FOUND THEN
         RETURN NULL;
     END IF;
+    PERFORM perdure.first_receiver(sent_to, 'start', n ->> 'key', r.id);
     due := greatest(least(clock_timestamp() + quiet, r.created_at + 10 * quiet), r.wake_at, r.not_before);
     UPDATE perdure.runs SET
         input = decode(n ->> 'input', 'base64'), version = (n ->> 'version')::int, limit_key = coalesce(n ->> 'limit_key', ''),

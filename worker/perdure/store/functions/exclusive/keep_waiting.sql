@@ -3,7 +3,8 @@
 CREATE OR REPLACE FUNCTION perdure.keep_waiting() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
     UPDATE perdure.runs SET ready_at = NULL,
-        reason = coalesce('Waiting for the outcome of run ' || outcome_of, 'Waiting for its exclusive key')
+        reason = CASE WHEN undecided IS NOT NULL THEN 'Waiting for a transaction that has its key'
+                      ELSE coalesce('Waiting for the outcome of run ' || outcome_of, 'Waiting for its exclusive key') END
     WHERE id = NEW.id;
     RETURN NULL;
 END $$;

@@ -1,5 +1,6 @@
--- Does what a run's start or end calls for: passes its exclusive key on, or gives it the outcome of the run that it
--- follows. It never waits for a lock. What it cannot do now is left in perdure.rechecks, and it then returns false.
+-- Does what a run's start or end calls for: gives a child its idempotency key, passes an exclusive key on, or gives a
+-- run the outcome of the one that it follows. It never waits for a lock. What it cannot do now is left in
+-- perdure.rechecks, and it then returns false.
 --
 -- Only a delivery p_may_cancel. A daemon's commit has the rows of its whole batch locked, and might end a run whose write
 -- it has accepted and has yet to apply.
@@ -9,8 +10,10 @@ DECLARE
     r record;
     done bool := true;
 BEGIN
-    SELECT workspace, exclusive_key AS key, outcome_of INTO r FROM perdure.runs WHERE id = p_id;
-    IF r.outcome_of IS NOT NULL THEN
+    SELECT workspace, exclusive_key AS key, outcome_of, undecided INTO r FROM perdure.runs WHERE id = p_id;
+    IF r.undecided IS NOT NULL THEN
+        done := CASE WHEN perdure.try_lock_run(p_id) THEN perdure.take_child_key(p_id, r.undecided ->> 'key') ELSE false END;
+    ELSIF r.outcome_of IS NOT NULL THEN
         done := perdure.take_outcome(p_id, r.outcome_of);
     ELSIF r.key IS NOT NULL THEN
         done := CASE WHEN NOT perdure.try_lock_key(r.workspace, r.key) THEN false

@@ -19,10 +19,7 @@ BEGIN
         (SELECT coalesce(origin_id, id) FROM perdure.runs WHERE id = (SELECT perdure.first_in_line(p_workspace, value))),
         (n ->> 'id')::uuid
     );
-    earlier := perdure.first_receiver(
-        encode(substr(sha256(convert_to(jsonb_build_array(p_workspace, value)::text, 'UTF8')), 1, 16), 'hex')::uuid,
-        'signal:' || p_name, p_key, receiver
-    );
+    earlier := perdure.first_receiver(perdure.key_address(p_workspace, value), 'signal:' || p_name, p_key, receiver);
     IF earlier IS NULL THEN
         IF receiver = (n ->> 'id')::uuid THEN
             PERFORM perdure.insert_runs(p_workspace, jsonb_build_array(n), true);

@@ -29,8 +29,9 @@ BEGIN
     IF plan.run_id IS NOT NULL AND stopped.outcome_of IS NULL THEN
         PERFORM perdure.resume_child(child, (n ->> 'version')::int, stopped, plan);
     END IF;
-    IF n ? 'key' THEN
-        PERFORM perdure.take_child_key(child, n ->> 'key');
+    IF NOT n ? 'key' THEN
+        PERFORM perdure.join_line(child);
+    ELSIF NOT perdure.take_child_key(child, n ->> 'key') THEN
+        INSERT INTO perdure.rechecks (run_id) VALUES (child);
     END IF;
-    PERFORM perdure.join_line(child);
 END $$;

@@ -9,7 +9,7 @@ DECLARE
 BEGIN
     SELECT r.*, f.on_failure, f.on_failure_version INTO failed
     FROM perdure.runs r, LATERAL (SELECT * FROM perdure.flows WHERE id = r.flow_id LIMIT 1) f WHERE r.id = p_id;
-    IF failed.on_failure IS NULL OR num_nonnulls(failed.failure_of, failed.outcome_of) > 0 THEN
+    IF failed.on_failure IS NULL OR num_nonnulls(failed.failure_of, nullif(failed.outcome_of, p_id)) > 0 THEN
         RETURN false;
     END IF;
     -- Not by perdure.find_flow alone, which raises for a draft. If the flow is unknown, the run waits for a worker with it.
