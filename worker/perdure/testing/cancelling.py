@@ -14,7 +14,8 @@ from perdure.model.runs import Status
 if TYPE_CHECKING:
     from perdure.model.effects import SetCleanup
     from perdure.testing.clock import Clock
-    from perdure.testing.memory_store import MemoryStore, StoredRun
+    from perdure.testing.memory_store import MemoryStore
+    from perdure.testing.stored_run import StoredRun
 
 PAST_DEADLINE = "It passed its deadline"
 _BY_PARENT = "Cancelled by its parent"

@@ -22,7 +22,7 @@ from perdure.testing.errors import NotDurable
 if TYPE_CHECKING:
     from perdure.model.effects import Effect
     from perdure.testing.memory_daemon import MemoryDaemon
-    from perdure.testing.memory_store import StoredRun
+    from perdure.testing.stored_run import StoredRun
 
 Effects = list[Any] | set[Any] | dict[Any, Any]
 

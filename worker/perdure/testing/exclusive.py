@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from perdure.engine.flow import Flow
     from perdure.model.effects import NewRun
     from perdure.testing.clock import Clock
-    from perdure.testing.memory_store import MemoryStore, StoredRun
+    from perdure.testing.memory_store import MemoryStore
+    from perdure.testing.stored_run import StoredRun
 
 
 class Keys:

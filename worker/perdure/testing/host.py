@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from perdure.model.units import Micros
     from perdure.testing.clock import Timer
     from perdure.testing.memory_daemon import MemoryDaemon
-    from perdure.testing.memory_store import StoredRun
+    from perdure.testing.stored_run import StoredRun
 
 
 class _Execution(Execution):

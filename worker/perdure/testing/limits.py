@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from perdure.model.flows import FlowSpec
     from perdure.model.units import Micros
     from perdure.testing.clock import Clock
-    from perdure.testing.memory_store import StoredRun
+    from perdure.testing.stored_run import StoredRun
 
 MINUTE: Micros = 60_000_000
 

@@ -22,8 +22,9 @@ from perdure.model.errors import NotFound, did_you_mean
 from perdure.model.runs import Status
 from perdure.testing.clock import Clock
 from perdure.testing.host import MemoryHost
-from perdure.testing.memory_store import MemoryStore, StoredRun
+from perdure.testing.memory_store import MemoryStore
 from perdure.testing.schedules import Schedules
+from perdure.testing.stored_run import StoredRun
 
 if TYPE_CHECKING:
     from perdure.engine.flow import FlowCall

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from os import PathLike
 
     from perdure.testing.memory_daemon import MemoryDaemon
-    from perdure.testing.memory_store import StoredRun
+    from perdure.testing.stored_run import StoredRun
 
 _OPERATOR = "test"
 

@@ -15,7 +15,7 @@ from perdure.testing.errors import Stuck
 
 if TYPE_CHECKING:
     from perdure.testing.memory_daemon import MemoryDaemon
-    from perdure.testing.memory_store import StoredRun
+    from perdure.testing.stored_run import StoredRun
 
 
 class StoredOutput:

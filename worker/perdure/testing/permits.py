@@ -23,7 +23,7 @@ from perdure.model.runs import Status
 
 if TYPE_CHECKING:
     from perdure.testing.clock import Clock, Timer
-    from perdure.testing.memory_store import StoredRun
+    from perdure.testing.stored_run import StoredRun
 
 
 @dataclass

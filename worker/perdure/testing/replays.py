@@ -16,7 +16,7 @@ from perdure.testing.limits import MINUTE
 
 if TYPE_CHECKING:
     from perdure.testing.memory_daemon import MemoryDaemon
-    from perdure.testing.memory_store import StoredRun
+    from perdure.testing.stored_run import StoredRun
 
 _PER_MINUTE, _MAX_DEPTH = 20, 5  # a workspace's defaults
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from perdure.model.output import Progress, StreamItem
     from perdure.model.permits import HeldBack
     from perdure.testing.memory_daemon import MemoryDaemon
-    from perdure.testing.memory_store import StoredRun
+    from perdure.testing.stored_run import StoredRun
 
 R = TypeVar("R")
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from perdure.model.triggers import Schedule
     from perdure.testing.clock import Timer
     from perdure.testing.memory_daemon import MemoryDaemon
-    from perdure.testing.memory_store import StoredRun
+    from perdure.testing.stored_run import StoredRun
 
 _LOOK_EVERY: units.Micros = 1_000_000  # as a worker's scheduler, while a tick waits for the last run
 _MOST_FIRINGS = 2000

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from perdure.model.output import StreamItem
     from perdure.model.units import Duration
     from perdure.testing.memory_daemon import MemoryDaemon
-    from perdure.testing.memory_store import StoredRun
+    from perdure.testing.stored_run import StoredRun
 
 P = ParamSpec("P")
 R = TypeVar("R")
