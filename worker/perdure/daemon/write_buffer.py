@@ -15,6 +15,9 @@ from perdure.store.logs import StoredLog
 # A write's weight is its bytes, plus _EFFECT_WEIGHT for the work of each effect. Appends are merged into one write up
 # to _MAX_WEIGHT, which keeps every commit short, whatever one run has gathered. Only a single append can weigh more.
 _MAX_WEIGHT, _EFFECT_WEIGHT = 2 * MIB, 2 * KIB
+# For a run that continues, perdure.carry_events does an effect's work for each kind of event that the run waited for,
+# and looks up each event that it took.
+_EVENT_WEIGHT = 64
 # A whole log up to this size is compressed on the spot, and commits with the run's end.
 _SMALL_LOG = 32 * KIB
 
@@ -122,5 +125,6 @@ def _weigh_ending(ending: Ending) -> int:
     if type(ending) is Failed:
         return len(ending.error)
     if type(ending) is Continued:
-        return len(ending.run.input) * 4 // 3  # in base64
+        work = sum(_EFFECT_WEIGHT + _EVENT_WEIGHT * len(kind.taken) for kind in ending.events)
+        return len(ending.run.input) * 4 // 3 + len(msgspec.msgpack.encode(ending.events)) + work  # input is in base64
     return sum(map(len, ending.topics)) if type(ending) is Parked else 0
