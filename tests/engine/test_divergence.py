@@ -193,3 +193,26 @@ def test_patched_is_true_only_for_runs_that_had_not_passed_it(simulator, request
     simulator.crash_test(scenario, effects=done)
 
     assert values() == ["past", "audit before", "before"]
+
+
+def test_a_run_that_has_begun_waits_for_code_that_takes_its_input(simulator):
+    async def with_option(express: bool = False):
+        await do("first")
+        await perdure.receive("go")
+        return express
+
+    async def without():
+        await do("first")
+        await perdure.receive("go")
+
+    new, old = version(with_option), version(without)
+    run = simulator.start(new(express=True))
+    simulator.replace(new, old)
+    run.signal("go")
+    assert (run.status, run.reason) == (
+        "paused",
+        'The input does not fit changing: It has no argument "express". '
+        "The run was started for other code, and goes on when a worker has that.",
+    )
+    simulator.replace(old, new)
+    assert run.result() is True

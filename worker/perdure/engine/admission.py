@@ -33,13 +33,13 @@ class Admission:
         try:
             arguments = flow.parameters.convert(given)
         except Misfit as misfit:
-            # A run with a log has been taken before, so its replay diverges, which offers it to other builds.
-            if execution.replay.remaining or not flow.in_code:
+            if not flow.in_code:
                 raise
             assert run.input is not None
-            if inputs.is_for_other_code(flow.spec, run.input):
+            # If the run has a log, some build has taken this input before.
+            if execution.replay.remaining or inputs.is_for_other_code(flow.spec, run.input):
                 reason = f"{misfit} The run was started for other code, and goes on when a worker has that."
-                await self._pass_on(claims.Diverged(readable(reason)))
+                await self._pass_on(claims.Diverged(readable(reason), by_input=True))
             elif may_pass_on:
                 await self._pass_on(claims.Released("declined", readable(str(misfit))))
             raise

@@ -85,6 +85,7 @@ class Parked(_Ending, frozen=True, tag="parked"):
 
 class Diverged(_Ending, frozen=True, tag="diverged"):
     reason: str
+    by_input: bool = False  # the input was meant for another build, which is usual during a deploy
 
 
 class Halted(_Ending, frozen=True, tag="halted"):

@@ -64,8 +64,11 @@ class Reporter:
             case claims.Parked():
                 log.info("run waits", **labels, reason=ending.reason)
             case claims.Released():
-                report = log.info if ending.why == "released" else log.warning
+                report = log.info if ending.why in ("released", "declined", "deferred") else log.warning
                 report("run released", **labels, why=ending.why, reason=ending.reason)
+            case claims.Diverged(by_input=True):
+                # More than a note, since the run is paused if no live build takes it.
+                log.warning("run is left to another build", **labels, reason=ending.reason)
             case claims.Diverged() | claims.Halted():
                 log.error("run cannot go on", **labels, reason=ending.reason)
         # Any other end is decided in the database, which notes it for a daemon to count: see perdure.note_end.
