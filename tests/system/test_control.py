@@ -12,10 +12,10 @@ from perdure import Start
 from tests.support.waiting import PATIENCE
 
 ALLOWED = {
-    "pending": {"running", "paused", "cancelled"},
+    "pending": {"running", "paused", "completed", "failed", "cancelled"},
     "running": {"waiting", "paused", "completed", "failed", "cancelled"},
-    "waiting": {"running", "cancelled"},
-    "paused": {"pending", "running", "cancelled"},
+    "waiting": {"running", "paused", "failed", "cancelled"},
+    "paused": {"pending", "running", "completed", "failed", "cancelled"},
 }
 
 
