@@ -3,6 +3,7 @@
 import base64
 import json
 import random
+from urllib.parse import quote_plus
 
 import pytest
 
@@ -12,11 +13,11 @@ from tests.incidents import app
 from tests.incidents.conftest import APP, KEY
 from tests.support.commands import Commands
 
-SECRET = "sk-live-51Habcdefghijklmnop"
+SECRET = "sk-live/51H+abcdefghijklmnop"
 
 
-async def exported(team, folder, flow, arguments):
-    run = await team.client.start(flow, arguments, key="the-run")
+async def exported(team, folder, flow, arguments, **options):
+    run = await team.client.start(flow, arguments, key="the-run", **options)
     await team.reaches(run, "waiting")
     (folder / "run.json").write_text(team.perdure("export", "the-run").out)
     return run, folder / "run.json"
@@ -26,11 +27,13 @@ async def test_an_export_holds_no_secret_and_no_open_link_and_still_replays(team
     monkeypatch.setenv(*next(iter(KEY.items())))
     async with perdure.Client(team.perdure.env["PERDURE_DATABASE_URL"], workspace=team.name) as admin:
         await admin.set_secret("BANK_KEY", SECRET)
-    run, path = await exported(team, tmp_path, "audited", {"note": f"The key is {SECRET}."})
+    spellings = [SECRET, quote_plus(SECRET), base64.b64encode(SECRET.encode()).decode()]
+    run, path = await exported(team, tmp_path, "audited", {"note": f"The key: {' '.join(spellings)}"}, tags=[SECRET])
     file = json.loads(path.read_text())
     everything = path.read_bytes() + b"".join(map(base64.b64decode, [file["input"], *file["log"]]))
     token = (await run.info()).waits[0].link.rpartition("/")[2]
-    assert SECRET.encode() not in everything and token.encode() not in everything
+    assert [text for text in (*spellings, token) if text.encode() in everything] == []
+    assert "given BANK_KEY in the clear" in team.perdure("export", "the-run", PERDURE_SECRET_KEY="").err
     assert file["steps"][0]["output"] == "Bearer [secret:BANK_KEY]"
 
     at_home = Commands(tmp_path)

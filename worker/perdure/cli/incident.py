@@ -87,3 +87,8 @@ async def export(client: Client, run_id: str, as_json: bool) -> None:
 
     exported = await exporting.export(client._session, (await client.find(run_id)).id)
     write(msgspec.json.format(to_json(exported)) + "\n")
+    if exported.unmasked:
+        say(
+            f"Warning: if the run was given {' or '.join(exported.unmasked[:5])} in the clear, the export holds that. "
+            "To have stored secrets overwritten, set PERDURE_SECRET_KEY as on the workers."
+        )

@@ -43,8 +43,11 @@ class _Mask:
                 data, self.used = data.replace(text, b"*" * len(text)), True
         return data
 
+    def text(self, text: str) -> str:
+        return self(text.encode()).decode()
+
     def entry(self, entry: Entry) -> Entry:
-        return replace(entry, input=self(entry.input), value=self(entry.value), ref=self(entry.ref.encode()).decode())
+        return replace(entry, input=self(entry.input), value=self(entry.value), ref=self.text(entry.ref))
 
 
 async def export(session: Session, run_id: str) -> Export:
@@ -63,7 +66,7 @@ async def _export(session: Session, run_id: str) -> Export:
     values = [secrets.current().get(name) or "" for name in names]
     latest = {entry.key: entry for entry in log if entry.ordered}
     links = [entry.ref.rpartition("/")[2] for entry in latest.values() if "/wait/" in entry.ref and not entry.final]
-    mask = _Mask([*values, *map(str.strip, values), *links])
+    mask = _Mask([*links, *(text for value in values for text in secrets.spellings(value))])
 
     masked = [mask.entry(replace(entry, value=await session.logs.get_value(entry.value))) for entry in log]
     given, state = mask(run["input"]), run["state"] and mask(run["state"])
@@ -75,7 +78,7 @@ async def _export(session: Session, run_id: str) -> Export:
         status=run["status"],
         workspace=session.workspace,
         steps=[_shown(step) for step in timeline.steps(masked, reading.claims(standing), Status(run["status"]))],
-        tags=run["tags"],
+        tags=[mask.text(tag) for tag in run["tags"]],
         epoch=run["epoch"],
         step_budgets=run["step_budgets"],
         seed=run["seed"],
@@ -85,6 +88,7 @@ async def _export(session: Session, run_id: str) -> Export:
         uses=flow["uses"] or [],
         log=[encode_entry(entry) for entry in masked],
         uncompared=sorted({entry.key for entry in masked if mask.used and entry.ordered and not _is_intact(entry)}),
+        unmasked=sorted(stored.locked),
     )
 
 

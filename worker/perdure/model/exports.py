@@ -36,6 +36,7 @@ class Export(_Header, kw_only=True):
     uses: list[str]
     log: list[bytes]  # its entries, with large values in place of their pointers
     uncompared: list[str]  # the keys of steps whose input may have held something that was masked
+    unmasked: list[str] = []  # stored secrets that were not looked for, since the key to them was missing
 
     @staticmethod
     def read(data: bytes, file: str) -> Export:

@@ -95,6 +95,10 @@ _SPELLINGS: dict[str, Callable[[str], str]] = {
 Reference = tuple[str, str]  # a secret's name and a spelling
 
 
+def spellings(value: str) -> set[str]:
+    return {write(value) for write in _SPELLINGS.values()}
+
+
 class Finder:
     """Finds the values of some secrets, and some tokens of connections, in any spelling.
 
