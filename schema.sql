@@ -3556,7 +3556,8 @@ BEGIN
     VALUES (accepted, p_workspace, p_action, p_filter, p_options, p_actor, cardinality(ids),
             CASE WHEN ids <> '{}' THEN now() END, CASE WHEN ids = '{}' THEN now() END);
     PERFORM perdure.record(p_workspace, NULL, p_actor, 'bulk ' || p_action,
-        format('%s: %s runs', accepted, cardinality(ids)) || coalesce(' that match ' || nullif(p_filter, '{}')::text, ''),
+        format('%s: %s run%s', accepted, cardinality(ids), CASE WHEN cardinality(ids) <> 1 THEN 's' END)
+            || coalesce(' matching ' || nullif(p_filter, '{}')::text, ''),
         p_filter ->> 'flow');
     DELETE FROM perdure.bulk_actions
     WHERE workspace = p_workspace AND created_at < now() - interval '30 days' AND finished_at < now() - interval '30 days';
@@ -6280,10 +6281,10 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 56,
-    "digest": "5bde5c13500fdd6b",
+    "revision": 58,
+    "digest": "f6d9dd5c2c31293b",
     "sources": {
-        "accept_bulk": "0820893559d89549",
+        "accept_bulk": "c7ac407f786f8cdf",
         "add_durations": "8052b8ddc8585fb8",
         "add_flows": "1582b5ab6beba365",
         "add_table": "6f60f8847790b55d",

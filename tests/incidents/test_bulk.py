@@ -49,6 +49,23 @@ async def test_no_variable_chooses_runs_to_cancel_or_spoils_a_command_for_one_ru
     assert team.perdure("pause", run.id, "--json", PERDURE_FLOW="other").json["status"] == "paused"
 
 
+async def test_a_command_line_that_would_take_more_runs_than_it_seems_to_is_refused(team):
+    run = await team.client.start("quick", delay="1h", tags=["vip"])
+    team.perdure("cancel", "--tag", "eu", "--tag=vip").refused(2, "--tag takes one value")
+    team.perdure("suspend", "--flow", "slow", "--flow", "quick").refused(2, "--flow takes one value")
+    team.perdure("cancel", "", "--flow", "quick").refused(2, "RUN is empty")
+    for moment in ("20300131", "1896080400"):
+        team.perdure("cancel", "--since", moment).refused(2, "in doubt")
+    assert (await run.info()).status == "pending"
+
+
+async def test_the_list_of_flows_says_which_is_retrying(team):
+    await team.client.start("checkout", {"order": "A"})
+    await team.has(1, retrying=True)
+    (line,) = (line for line in team.perdure("flows").out.splitlines() if "retrying" in line)
+    assert line.startswith("checkout") and line.endswith("1 run retrying")
+
+
 async def test_on_a_terminal_the_count_comes_first(team):
     await team.client.start_many([perdure.Start("quick", delay="1h")] * 3)
     for answer, code, cancelled in [(b"n\n", 1, 0), (b"y\n", 0, 3)]:

@@ -49,6 +49,8 @@ class Choice:
             typed.discard("step")
         # Only `replay` has ever taken its filters from variables alone.
         chosen = any(self._filters.values()) if action == "replay" and not self.run_id else typed - {"limit"}
+        if self.run_id == "":  # as from a shell's variable that is not set
+            raise click.UsageError("RUN is empty. Name one run, or leave it out.")
         if bool(self.run_id) == bool(chosen) or (self.run_id and self._whole):
             raise click.UsageError("Name one run, or choose runs with filters, such as --flow, --status or --tag.")
         if self._whole and "limit" in typed:

@@ -10,6 +10,7 @@ from perdure.cli.terminal import ago, counted, instant, show_table, span
 
 if TYPE_CHECKING:
     from perdure.client.client import Client
+    from perdure.model.health import FlowHealth
     from perdure.model.incidents import Suspension
     from perdure.model.runs import FlowInfo
     from perdure.model.triggers import TriggerInfo
@@ -19,11 +20,13 @@ if TYPE_CHECKING:
 @options.as_json
 async def flows(client: Client, as_json: bool) -> None:
     """List the known flows and their versions."""
+    from perdure.client.health import read_health
     from perdure.client.suspending import suspensions
 
     found, suspended = await client.flows(), await suspensions(client._session)
+    health = {one.flow: one for one in await read_health(client._session, "minute", 60)}
     headers = ["flow", "version", "kind", "queue", "workers", "limits", "note"]
-    rows = (_flow_row(flow, suspended) for flow in found)
+    rows = (_flow_row(flow, suspended, health.get(flow.name)) for flow in found)
     show_table(as_json, found, "No flows yet. Start a worker that serves some.", headers, rows)
 
 
@@ -35,7 +38,7 @@ def _suspension(one: Suspension) -> str:
     )
 
 
-def _flow_row(flow: FlowInfo, suspended: list[Suspension]) -> tuple[object, ...]:
+def _flow_row(flow: FlowInfo, suspended: list[Suspension], health: FlowHealth | None) -> tuple[object, ...]:
     limits = [
         flow.concurrency and f"{flow.concurrency} at once" + (f" per {k}" if (k := flow.concurrency_key) else ""),
         flow.rate_period and f"{flow.rate_count} starts in {span(flow.rate_period)}",
@@ -43,6 +46,8 @@ def _flow_row(flow: FlowInfo, suspended: list[Suspension]) -> tuple[object, ...]
     ]
     notes = [
         *(_suspension(one) for one in suspended if one.name == (flow.name if one.kind == "flow" else flow.queue)),
+        flow.active and health and health.retrying and f"{counted(health.retrying, 'run')} retrying",
+        flow.active and health and health.failed and f"{counted(health.failed, 'run')} failed in the last hour",
         flow.safety_pause and f"Paused (safety): {flow.safety_pause}",
         not flow.enabled and "Switched off",
         not flow.workers and "No live worker",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -11,6 +12,9 @@ from perdure.cli.options import option, together
 from perdure.model import units
 from perdure.model.errors import InvalidInput
 
+# A bare number is seconds. Read so, a date such as 20300131 or a Unix time would reach back over nearly every run.
+_DATE_OR_UNIX_TIME = re.compile(r"20[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]|[0-9]{10,}(\.[0-9]*)?")
+
 
 class _Moment(click.ParamType[datetime]):
     """A duration before now, or an instant."""
@@ -18,6 +22,8 @@ class _Moment(click.ParamType[datetime]):
     name = "time"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> datetime:
+        if _DATE_OR_UNIX_TIME.fullmatch(str(value).strip()):
+            self.fail(f"{value} is in doubt. Give a duration such as 2h, or an instant: 2030-01-31T09:00Z.", param, ctx)
         try:
             return datetime.now(UTC) - timedelta(seconds=units.seconds(value))
         except OverflowError:

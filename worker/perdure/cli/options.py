@@ -24,6 +24,19 @@ class _Option(click.Option):
         return self.opts[0] + (f" (or ${self.envvar})" if os.environ.get(str(self.envvar)) else "")
 
 
+class _Command(click.Command):
+    """Click keeps the last value of a repeated flag. For these flags, that would act on runs that were not meant."""
+
+    _ONCE = ("flow", "queue", "tag", "step", "error", "since", "ended_since")
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for flag in given:
+            if flag.name in self._ONCE and not flag.multiple and given.count(flag) > 1:
+                raise click.UsageError(f"{flag.opts[0]} takes one value. Repeat the command for each.", ctx)
+        return super().parse_args(ctx, args)
+
+
 def option(flag: str, *names: str, **settings: Any) -> Decorator:
     variable = "PERDURE_" + flag.removeprefix("--").upper().replace("-", "_")
     return click.option(flag, *names, cls=_Option, envvar=variable, **settings)
@@ -144,6 +157,6 @@ def client_command(function: Callable[..., Coroutine[Any, Any, None]]) -> click.
 
         asyncio.run(main())
 
-    made = click.command(command)
+    made = click.command(cls=_Command)(command)
     together(workspace, database_url)(made)
     return made

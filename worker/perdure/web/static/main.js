@@ -81,7 +81,7 @@ function switchTheme() {
 function frame() {
   const jump = h("input", {
     type: "search",
-    placeholder: "Run id, key or tag  ( / )",
+    placeholder: `Run id, key or tag${matchMedia("(min-width: 701px)").matches ? "  ( / )" : ""}`,
     "aria-label": "Find a run by id, key or tag",
   });
   const onsubmit = (event) => {

@@ -12,7 +12,8 @@ BEGIN
     VALUES (accepted, p_workspace, p_action, p_filter, p_options, p_actor, cardinality(ids),
             CASE WHEN ids <> '{}' THEN now() END, CASE WHEN ids = '{}' THEN now() END);
     PERFORM perdure.record(p_workspace, NULL, p_actor, 'bulk ' || p_action,
-        format('%s: %s runs', accepted, cardinality(ids)) || coalesce(' that match ' || nullif(p_filter, '{}')::text, ''),
+        format('%s: %s run%s', accepted, cardinality(ids), CASE WHEN cardinality(ids) <> 1 THEN 's' END)
+            || coalesce(' matching ' || nullif(p_filter, '{}')::text, ''),
         p_filter ->> 'flow');
     DELETE FROM perdure.bulk_actions
     WHERE workspace = p_workspace AND created_at < now() - interval '30 days' AND finished_at < now() - interval '30 days';
