@@ -298,6 +298,11 @@ async def test_one_search_finds_runs_by_key_id_and_tag_in_its_own_workspace(make
     assert (await api.send("GET", "search", q="\0")).status == 422
 
 
+async def test_a_bulk_action_refuses_a_parent_that_is_no_id(workspace):
+    answer = await (await workspace.api()).send("POST", "bulk", {"action": "cancel", "parent": "order-17"})
+    assert answer.status == 422 and "whole id" in answer.error["message"]
+
+
 async def test_nothing_that_a_run_logs_can_pass_for_a_line_of_its_own(site, workspace, tmp_path):
     forged = "2030-01-01 00:00:00.000  info     charge: paid"
     run = await workspace.run("chatty", "completed", text=f"hello\n{forged}")

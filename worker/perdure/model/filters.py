@@ -7,6 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime, time
 from typing import Any, Self
+from uuid import UUID
 
 import msgspec
 
@@ -72,7 +73,7 @@ class RunFilter(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
             since=_instant(since, "since"),
             until=_instant(until, "until"),
             ended_since=_instant(ended_since, "ended_since"),
-            parent=parent or None,
+            parent=_run_id(parent) if parent else None,
             input=_fields(input) if input else (),
         )
 
@@ -129,6 +130,13 @@ def _text(text: object, what: str) -> str:
     if not isinstance(text, str) or len(text) > _LONGEST_TEXT or storable(text) != text:
         raise InvalidInput(f"{what} must be text of up to {_LONGEST_TEXT:,} characters, with no NUL; got {text!a:.80}.")
     return text
+
+
+def _run_id(text: str) -> str:
+    try:
+        return str(UUID(str(text)))
+    except ValueError:
+        raise InvalidInput(f"parent must be a run's whole id, got {text!a:.80}.") from None
 
 
 def _instant(moment: datetime | None, what: str) -> datetime | None:
