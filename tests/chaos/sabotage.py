@@ -32,7 +32,7 @@ def find_without(guard, folder, seed, tries):
     copy_without(guard, folder)
     focus = [f"--flow={flow}" for flow in guard.flows.split()] + [f"--fault={kind}" for kind in guard.faults.split()]
     for number in range(tries):
-        size = [f"--faults={3 * 2**number}", f"--rate={guard.rate}", "--runs=30", "--patience=8"]
+        size = [f"--faults={4 * 2**number}", f"--rate={guard.rate}", "--runs=30", "--patience=8"]
         output = _chaos(folder, [f"--seed={seed + number}", *size, *focus])
         if any("BROKEN" in line and guard.promise in line for line in output.splitlines()):
             return True, output
