@@ -1,13 +1,12 @@
 """The faults that must cost a healthy worker no run.
 
-Each keeps all other faults from its host and from the database, and notes the claims whose leases would outlast it.
-The checker then requires that those claims were kept.
+Each keeps all other faults from its host and from the database, and notes the claims that the worker holds.
+The checker then requires that each was kept for as long as its lease was good.
 """
 
 import asyncio
 import time
 from contextlib import asynccontextmanager
-from datetime import datetime
 from typing import NamedTuple
 
 import asyncpg
@@ -27,8 +26,7 @@ WHERE worker = $1 AND token IS NOT NULL AND missed_at IS NULL
 
 class Disturbance(NamedTuple):
     what: str
-    claims: list  # run and epoch
-    until: datetime
+    claims: dict  # by run and epoch, until when it must be kept: the end of the fault, or of the lease that it had
 
 
 async def healthy_worker_cut(stage, chance):
@@ -92,6 +90,5 @@ async def _slowest_return(host, seconds):
 
 
 def _note(stage, what, leases):
-    until = now()
-    claims = {(run, epoch) for run, epoch, lease_until in leases if lease_until > until}
-    stage.disturbances.append(Disturbance(what, sorted(claims), until))
+    end = now()
+    stage.disturbances.append(Disturbance(what, {(run, epoch): min(until, end) for run, epoch, until in leases}))

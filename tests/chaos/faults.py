@@ -232,6 +232,7 @@ class Faults:
         self._kinds = kinds
         self._chance = random.Random(f"faults {seed}")
         self._room = asyncio.Semaphore(at_once)
+        self._called_off = False
         self.dealt = 0
         self.struck = Counter()
 
@@ -246,10 +247,16 @@ class Faults:
                 striking.create_task(self._strike(fault, random.Random(self._chance.random())))
                 await asyncio.sleep(self._pause * self._chance.uniform(0.3, 1.7))
 
+    def call_off(self):
+        """The load has stopped, so a fault that finds nothing to hit does not try again."""
+        self._called_off = True
+
     async def _strike(self, fault, chance):
         try:
             if fault in _OF_A_HOST:
                 while await self._strike_a_host(fault, chance) == _MISSED:
+                    if self._called_off:
+                        return
                     await asyncio.sleep(0.1)
             else:
                 self._note(fault, "")

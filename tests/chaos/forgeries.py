@@ -84,7 +84,7 @@ def _of_workers(forge):
     yield promises.one_run_cannot_hurt_another, forge.fields(held_up=[("large", "small")])
     shared = forge.another_execution(token="shared", shared=True, epoch=run.epoch).executions
     yield promises.one_run_cannot_hurt_another, replace(forge.last_claim(ended="crashed"), executions=shared)
-    cut = Disturbance("a cut", [(run.id, run.epoch)], now())
+    cut = Disturbance("a cut", {(run.id, run.epoch): now()})
     yield recovery.a_healthy_worker_keeps_its_runs, replace(forge.last_claim(ended="lease_expired"), disturbances=[cut])
 
 

@@ -81,12 +81,16 @@ async def trial(
         await load.prepare()
         patient = [await load.user("patient").start() for _ in range(_PATIENT_RUNS)]
 
+        def in_time():
+            return time.monotonic() < began + 60 * minutes
+
         def more_is_due():
             more_load = len(load.orders) < runs and load.stuck_for() < patience
-            return (more_load or dealer.dealt < faults) and time.monotonic() < began + 60 * minutes
+            return (more_load or dealer.dealt < faults) and in_time()
 
         dealing = asyncio.create_task(dealer.deal(more_is_due))
-        loading = asyncio.create_task(load.keep_up(rate, lambda: not dealing.done(), flows))
+        loading = asyncio.create_task(load.keep_up(rate, lambda: in_time() and not dealing.done(), flows))
+        loading.add_done_callback(lambda _: dealer.call_off())
         while not (await asyncio.wait([dealing], timeout=15))[0]:
             report(f"{time.monotonic() - began:5.0f} s: {len(load.orders):,} runs, {dealer.struck.total():,} faults")
         await asyncio.gather(dealing, loading)

@@ -5,11 +5,11 @@ from tests.chaos.checks.evidence import where
 
 def a_healthy_worker_keeps_its_runs(evidence):
     for disturbance in evidence.disturbances:
-        for run, epoch in disturbance.claims:
+        for (run, epoch), until in disturbance.claims.items():
             claim = evidence.claim(run, epoch)
-            if not (claim and claim.ended_at and claim.ended_at < disturbance.until):
+            if not (claim and claim.ended_at and claim.ended_at < until):
                 continue
-            cause = f"{disturbance.what} at {disturbance.until:%T}"
+            cause = f"{disturbance.what}, at {claim.ended_at:%T}"
             # With a detail, it is the worker that gave up the lease, which only an earlier outage can have made it do.
             if claim.ended == "lease_expired" and not claim.detail:
                 yield f"run {run} was taken from epoch {epoch} before its lease was out, after {cause}"
