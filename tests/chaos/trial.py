@@ -119,8 +119,6 @@ async def trial(
 
 
 def _is_provoked(error, *, starved):
-    if error["event"] == "run cannot go on":
-        return 'It has no argument "option_' in error["reason"]  # an older build passes it on
     # The fault that kills executors may hit one that is just starting.
     return error["event"] == "cannot start an executor" and (starved or "signal SIGKILL" in error["error"])
 
