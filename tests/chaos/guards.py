@@ -55,7 +55,7 @@ GUARDS = {
     "other-input": Guard(
         "two builds lose nothing",
         "engine/admission.py",
-        "if execution.replay.remaining or not flow.in_code:",
+        "if not flow.in_code:",
         "if True:",
         "evolving",
         "rolling_deploy deploy_rolled_back",
