@@ -33,7 +33,8 @@ def find_without(guard, folder, seed, tries):
     focus = [f"--flow={flow}" for flow in guard.flows.split()] + [f"--fault={kind}" for kind in guard.faults.split()]
     for number in range(tries):
         size = [f"--faults={4 * 2**number}", f"--rate={guard.rate}", "--runs=30", "--patience=8"]
-        output = _chaos(folder, [f"--seed={seed + number}", *size, *focus])
+        # With one fault at a time there is always a host that can take a run over.
+        output = _chaos(folder, [f"--seed={seed + number}", "--at-once=1", *size, *focus])
         if any("BROKEN" in line and guard.promise in line for line in output.splitlines()):
             return True, output
     return False, output
