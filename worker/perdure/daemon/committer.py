@@ -23,7 +23,7 @@ from perdure.daemon.commit_queue import CommitQueue
 from perdure.daemon.settings import Settings
 from perdure.daemon.slots import Slots
 from perdure.daemon.telemetry.logging import log
-from perdure.daemon.telemetry.reporting import Reporter
+from perdure.daemon.telemetry.reporting import Committed, Reporter
 from perdure.daemon.write_buffer import Write
 from perdure.executor.protocol import uptime
 from perdure.model import claims
@@ -226,7 +226,7 @@ class Committer:
         answered = uptime()
         if may_claim:
             self._hold = min(self._lease, max(_HOLD, 3 * (answered - sent)))
-        steps, size = self._apply(batch, verdicts, pausing or ())
+        committed = self._apply(batch, verdicts, pausing or ())
         if gated or (look and not may_claim):
             self.look()
         if claimed:
@@ -234,7 +234,8 @@ class Committer:
         if posted:
             self._on_posted()
         if batch:
-            self._reporter.batch(answered - sent, steps, size)
+            # Two turns of the loop later, the answers to executors and the notices have left, and wait for no logging.
+            self._loop.call_soon(self._loop.call_soon, self._reporter.batch, answered - sent, committed)
 
     def _take(self, runs: list[claims.Assignment], want: int, want_shared: int, sent: float, hold: float) -> None:
         slots, shared = self._slots, sum(run.shared for run in runs)
@@ -246,9 +247,8 @@ class Committer:
         if (self._look and slots.free) or (self._look_shared and slots.free_shared):
             self._queue.wake()
 
-    def _apply(self, batch: Batch, verdicts: list[int], pausing: Container[str]) -> tuple[int, int]:
-        """Returns the steps and the bytes that were committed."""
-        steps = size = 0
+    def _apply(self, batch: Batch, verdicts: list[int], pausing: Container[str]) -> Committed:
+        committed = []
         for (claim, write), verdict in zip(batch, verdicts, strict=True):
             if verdict == _BUSY:
                 self._loop.call_later(_RETRY_BUSY, partial(self._queue.add, claim, urgent=True))
@@ -263,16 +263,14 @@ class Committer:
                     claim.committed(write)
                     if more:
                         self._queue.add(claim, urgent=True)
-                steps += write.append.steps
-                size += len(write.data)
-                self._reporter.committed(claim.run, write)
+                committed.append((claim.run, write))
                 if write.append.starts_runs:
                     self._notifier.send(Notice.READY)
                 if write.append.answers:
                     self._notifier.send(Notice.ANSWERED)
                 if write.ending:
                     self._ended(claim, write)
-        return steps, size
+        return committed
 
     def _ended(self, claim: Claim, write: Write) -> None:
         claim.close()

@@ -16,6 +16,8 @@ from perdure.model.entries import COMPLETED, STEP, Entry, name_of
 # Every step pays for this, and one entry alone is decoded in less than half the time of a list of one.
 _decode_entry = msgspec.msgpack.Decoder(Entry).decode
 
+Committed = list[tuple[claims.Assignment, Write]]
+
 
 class Reporter:
     def __init__(self, metrics: Metrics, tracing: Tracing | None, clock: DatabaseClock) -> None:
@@ -23,7 +25,12 @@ class Reporter:
         self._tracing = tracing
         self._clock = clock
 
-    def batch(self, seconds: float, steps: int, size: int) -> None:
+    def batch(self, seconds: float, committed: Committed) -> None:
+        steps = size = 0
+        for run, write in committed:
+            steps += write.append.steps
+            size += len(write.data)
+            self._committed(run, write)
         self._metrics.commit_seconds.observe(seconds)
         self._metrics.steps_executed.inc(steps)
         self._metrics.commit_bytes.inc(size)
@@ -31,7 +38,7 @@ class Reporter:
     def fenced(self) -> None:
         self._metrics.fenced_writes.inc()
 
-    def committed(self, run: claims.Assignment, write: Write) -> None:
+    def _committed(self, run: claims.Assignment, write: Write) -> None:
         report_entries(run, len(write.append.entries), write.data, notable=write.append.notable)
         if write.append.steps or write.append.notable:
             self._count_attempts(run, write)
