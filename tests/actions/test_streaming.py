@@ -5,8 +5,15 @@ import pytest
 import perdure
 from perdure import flow, step
 from perdure.actions import agent, http
+from perdure.model import secrets
 from tests.support.chat import calls, chunks, events, says
 from tests.support.web import Answer
+
+
+@pytest.fixture(autouse=True)
+def no_known_secrets(monkeypatch):
+    """Text that could begin a secret is held back, so one that an earlier test used would cut the pieces elsewhere."""
+    monkeypatch.setattr(secrets.current(), "known", secrets.Finder())
 
 
 @step

@@ -271,8 +271,8 @@ def test_sampling_keeps_its_share_of_runs_and_keeps_them_whole(receiver, monkeyp
     spans, step = Spans("worker"), encode_entry(Entry(Kind.STEP, "first", Phase.COMPLETED, 1, 1))
     for number in range(400):
         run = Assignment(str(uuid.UUID(int=number, version=4)), "quick", 1, 1, b"", b"")
-        spans.export(run, Write(1, Append(1, [step]), step, 0, 0, None), 2)
-        spans.export(run, Write(2, Append(1), b"", 0, 0, None, ending=Completed(b"")), 2)
+        spans.export(run, Write(1, Append(1, [step]), step, 0, 0, 1, None), 2)
+        spans.export(run, Write(2, Append(1), b"", 0, 0, 1, None, ending=Completed(b"")), 2)
     spans.flush()
     steps, runs = ([s.raw.trace_id for s in receiver.spans() if s.name == name] for name in ("first", "quick"))
     assert steps == runs and 70 < len(runs) < 130

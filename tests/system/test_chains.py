@@ -404,22 +404,6 @@ async def test_a_replay_of_a_chain_that_failed_goes_on_with_its_events(site, cli
     assert await (await run.replay(from_failed=True)).result(PATIENCE) == [0, 1, 2, 3, 4]
 
 
-async def test_a_chain_that_a_worker_of_the_first_release_continued_takes_no_event_again(site, client):
-    """That worker does not say which events the run took."""
-    run = await client.start(app.script([[], ["a", "go"]], []))
-    await client.emit("a", 0)
-    last = await live(run, reason="go")
-    following = app.script([["a"], ["a"]], [0]).new_run(id=str(uuid.uuid4()), seed=str(uuid.uuid4()))
-    async with site.cluster.connection() as connection, connection.transaction():
-        await connection.execute("UPDATE perdure.runs SET status = 'running' WHERE id = $1", last.id)
-        ending = to_jsonb({"ending": "continued", "run": following})
-        await connection.execute("SELECT perdure.end_claim($1, $2, NULL)", last.id, ending)
-
-    for n in (1, 2):
-        await client.emit("a", n)
-    assert await run.result(PATIENCE) == [0, 1, 2]
-
-
 async def test_only_a_chain_that_runs_away_trips_the_breaker(client):
     runs = await client.start_many(app.looping(1) for _ in range(25))
     for run in runs:

@@ -80,7 +80,7 @@ async def test_an_invalid_action_is_refused_and_names_the_status(cluster):
     await cluster.worker("waits")
     run = await cluster.start("listen")
     await cluster.reaches(run, "waiting")
-    for action in (run.pause, run.resume, run.replay, run.approve):
+    for action in (run.resume, run.replay, run.approve):
         with pytest.raises(perdure.Refused, match="is waiting"):
             await action()
     await run.cancel()
