@@ -198,7 +198,7 @@ async def test_a_migrator_that_waited_for_a_later_one_changes_nothing(cluster, b
         {"chains/latest.sql": ("p_address", "p_first")},
         {"monitoring/backlog.sql": ("OUT age float8", "OUT age numeric")},
         {"reading/run_summaries.sql": ("resuming, epoch, ", "")},
-        {"api/signal.sql": ("signal(run_id text,", "signal(run_id varchar,")},
+        {"api/signal.sql": ("run_id text,", "run_id varchar,")},
         {"monitoring/demand.sql": None, "triggers/schedule_health.sql": None, "reading/index_tags.sql": None},
     ],
     ids=["another argument", "a renamed argument", "another result", "a view's columns", "an overload", "removed"],

@@ -50,14 +50,14 @@ async def test_a_signal_delivered_between_the_last_look_and_the_park_is_not_lost
         # The trigger makes the race certain: the delivery lands in the commit that parks, just before the park.
         await connection.execute("""
             CREATE FUNCTION race() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-                IF pg_trigger_depth() = 1 AND NEW.commits > OLD.commits AND NEW.epoch = 2
-                   AND NEW.entries = OLD.entries AND NEW.replayed IS NOT NULL AND NEW.mail = 1 THEN
-                    PERFORM perdure.signal(NEW.id, 'go', '2');
-                    PERFORM perdure.deliver_to(NEW.id, true);
+                IF NEW.entries = OLD.entries
+                   AND (SELECT epoch = 2 AND replayed IS NOT NULL AND mail = 1 FROM perdure.runs) THEN
+                    PERFORM perdure.signal(NEW.run_id, 'go', '2');
+                    PERFORM perdure.deliver_to(NEW.run_id, true);
                 END IF;
                 RETURN NULL;
             END $$;
-            CREATE TRIGGER race AFTER UPDATE ON perdure.runs FOR EACH ROW EXECUTE FUNCTION race()""")
+            CREATE TRIGGER race AFTER UPDATE ON perdure.heads FOR EACH ROW EXECUTE FUNCTION race()""")
     await run.signal("go", 1)
     assert await run.result(PATIENCE) == [1, 2]
 

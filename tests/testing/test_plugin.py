@@ -15,7 +15,7 @@ def test_the_order_example_passes_its_own_tests(pytester):
     for name in ("app.py", "test_order.py"):
         shutil.copy(ROOT / "examples" / "order" / name, pytester.path)
 
-    pytester.runpytest_subprocess("-p", "no:asyncio", "-W", "error").assert_outcomes(passed=6)
+    pytester.runpytest_subprocess("-p", "no:asyncio", "-W", "error").assert_outcomes(passed=8)
 
 
 def test_the_manual_runs_as_written(pytester):
@@ -29,7 +29,7 @@ def test_the_error_is_quoted_exactly(simulator):
 """
     pytester.makepyfile(test_manual="\n".join([*re.findall(r"```python\n(.*?)```", manual, re.DOTALL), quoted]))
 
-    pytester.runpytest_subprocess("--asyncio-mode=auto").assert_outcomes(passed=6)
+    pytester.runpytest_subprocess("--asyncio-mode=auto").assert_outcomes(passed=8)
 
 
 def test_a_failed_run_shows_the_line_that_raised_and_none_of_the_kit(pytester):
