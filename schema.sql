@@ -1874,32 +1874,30 @@ CREATE OR REPLACE FUNCTION perdure.heartbeat(p_ids uuid[], p_tokens bigint[], p_
 RETURNS TABLE (held bool, status perdure.status, mail int, pause_requested bool) LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 #variable_conflict use_column
-DECLARE
-    renewed bool[] := array_fill(NULL::bool, ARRAY[cardinality(p_ids)]);
-    place int;
 BEGIN
-    IF p_lease IS NOT NULL THEN
-        FOR place IN
-            UPDATE perdure.runs r SET
-                lease_until = clock_timestamp() + make_interval(secs => p_lease), elapsed = greatest(r.elapsed, mine.elapsed)
-            FROM unnest(p_ids, p_tokens, p_elapsed) WITH ORDINALITY mine (id, token, elapsed), LATERAL (
-                SELECT ctid FROM perdure.runs WHERE id = mine.id AND token IS NOT DISTINCT FROM mine.token
-                FOR NO KEY UPDATE SKIP LOCKED
-            ) locked
-            -- By address, since a plan that was made on a small table would join on the key by reading all rows.
-            WHERE r.ctid = locked.ctid RETURNING mine.ordinality
-        LOOP
-            renewed[place] := true;
-        END LOOP;
-    END IF;
     RETURN QUERY
-    SELECT CASE WHEN r.token IS DISTINCT FROM mine.token THEN false ELSE mine.renewed END,
-           CASE WHEN r.status = 'failed' AND r.deadline <= r.finished_at THEN 'cancelled' ELSE r.status END, r.mail,
-           r.pause_requested OR (r.workspace, r.flow_id) IN (
-               SELECT workspace, flow_id FROM perdure.suspended_flows WHERE lifted_at IS NULL)
-    FROM unnest(p_ids, p_tokens, renewed) WITH ORDINALITY mine (id, token, renewed)
-    LEFT JOIN LATERAL (SELECT * FROM perdure.runs WHERE id = mine.id LIMIT 1) r ON true
-    ORDER BY mine.ordinality;
+    WITH mine AS (
+        SELECT * FROM unnest(p_ids, p_tokens, p_elapsed) WITH ORDINALITY mine (id, token, elapsed, place)
+    ), renewed AS (
+        UPDATE perdure.runs r SET
+            lease_until = clock_timestamp() + make_interval(secs => p_lease), elapsed = greatest(r.elapsed, mine.elapsed)
+        FROM mine, LATERAL (
+            SELECT ctid FROM perdure.runs WHERE id = mine.id AND token IS NOT DISTINCT FROM mine.token AND p_lease IS NOT NULL
+            FOR NO KEY UPDATE SKIP LOCKED
+        ) locked
+        -- By address, since a plan that was made on a small table would join on the key by reading all rows.
+        WHERE r.ctid = locked.ctid
+        RETURNING mine.place, true AS held, r.status, r.mail, r.pause_requested, r.workspace, r.flow_id
+    ), others AS (
+        SELECT mine.place, CASE WHEN r.token IS DISTINCT FROM mine.token THEN false END,
+               CASE WHEN r.status = 'failed' AND r.deadline <= r.finished_at THEN 'cancelled' ELSE r.status END,
+               r.mail, r.pause_requested, r.workspace, r.flow_id
+        FROM mine LEFT JOIN LATERAL (SELECT * FROM perdure.runs WHERE id = mine.id LIMIT 1) r ON true
+        WHERE mine.place NOT IN (SELECT place FROM renewed)
+    )
+    SELECT held, status, mail, pause_requested OR (workspace, flow_id) IN (
+        SELECT workspace, flow_id FROM perdure.suspended_flows WHERE lifted_at IS NULL)
+    FROM (SELECT * FROM renewed UNION ALL SELECT * FROM others) each_run ORDER BY place;
 END $$;
 
 -- The gate of the runs that a concurrency limit holds back for one key.
@@ -6281,8 +6279,8 @@ INSERT INTO perdure.migrations (version, compatible_with) VALUES
     (28, 15);
 
 UPDATE perdure.migrations SET functions = '{
-    "revision": 58,
-    "digest": "f6d9dd5c2c31293b",
+    "revision": 60,
+    "digest": "096ef627e43d63e5",
     "sources": {
         "accept_bulk": "c7ac407f786f8cdf",
         "add_durations": "8052b8ddc8585fb8",
@@ -6368,7 +6366,7 @@ UPDATE perdure.migrations SET functions = '{
         "forget_output": "85addf2c4ab57687",
         "forget_runs": "6f90690b79bc68a6",
         "give_back_permit": "7f97bb57bb9dadea",
-        "heartbeat": "17d7d0978a2956b2",
+        "heartbeat": "e8b1b5d4b799726a",
         "hold_given_tables": "4bb58abab3e1bbe2",
         "hold_tables": "bb2d57f390b47df6",
         "identify": "f5b3e4d8c2993bc7",

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import resource
 import socket
 import sys
 from contextlib import suppress
@@ -34,8 +35,12 @@ def is_gone(pid):
 async def test_a_sidecar_that_dies_is_replaced_on_the_same_port_and_none_outlives_its_daemon(cluster):
     worker = await cluster.serving("hooks", "http")
     first = cluster.sidecar(worker)
+    limits = resource.prlimit(worker.pid, resource.RLIMIT_NOFILE)
+    resource.prlimit(worker.pid, resource.RLIMIT_NOFILE, (3, limits[1]))
     first.kill()
     await worker.logged("the sidecar died and is started again")
+    assert (await worker.logged("cannot start the sidecar; trying again"))["error"] == "Too many open files"
+    resource.prlimit(worker.pid, resource.RLIMIT_NOFILE, limits)
     assert (await cluster.post(worker, "divide", b"[6, 2]")).json["output"] == 3
     assert (await worker.get("/readyz"))[0] == 200
 

@@ -57,8 +57,12 @@ class Sidecar:
             while not (self._listeners or await self._has_work()):
                 await asyncio.sleep(_LOOK_EVERY)
             while True:
-                code = await self._run_once()
-                log.error("the sidecar died and is started again", cause=describe_exit(code))
+                try:
+                    code = await self._run_once()
+                except OSError as error:  # the worker is short of descriptors or processes
+                    log.warning("cannot start the sidecar; trying again", error=error.strerror)
+                else:
+                    log.error("the sidecar died and is started again", cause=describe_exit(code))
                 await asyncio.sleep(0.5)
         except asyncio.CancelledError:
             # While the daemon lets go of its runs, callers are better refused than kept waiting.
