@@ -29,7 +29,7 @@ def test_the_error_is_quoted_exactly(simulator):
 """
     pytester.makepyfile(test_manual="\n".join([*re.findall(r"```python\n(.*?)```", manual, re.DOTALL), quoted]))
 
-    pytester.runpytest_subprocess("--asyncio-mode=auto").assert_outcomes(passed=8)
+    pytester.runpytest_subprocess("--asyncio-mode=auto").assert_outcomes(passed=6)
 
 
 def test_a_failed_run_shows_the_line_that_raised_and_none_of_the_kit(pytester):
